@@ -1,0 +1,40 @@
+"""Frames with what is needed to place them."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._readout import PixelGrid
+
+
+class FrameStack(Protocol):
+    """(n, rows, columns) frames that may be too many to hold: read them a slice at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, frames: slice, /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class Measurement:
+    frames: FrameStack
+    positions: NDArray[np.int32]
+    """(n, 2): the row and column of each frame."""
+    scan_shape: tuple[int, int]
+    grid: PixelGrid
+    check: NDArray[np.bool_] | None = None
+    """Which frames are at uniformly drawn check positions, if that is known."""
+    dwell_ms: float | None = None
+    dark: NDArray[np.float32] | None = None
+    """On the full sensor. Counts are (raw - dark) * gain."""
+    gain: NDArray[np.float32] | None = None
+    exposed: NDArray[np.int32] | None = None
+    """Every position that took dose, if some frames were lost."""
+    rows_reached: tuple[int, int] | None = None
+    """The scan rows [start, stop) that an unfinished scan has covered. Others have no estimate."""

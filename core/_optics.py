@@ -1,0 +1,45 @@
+"""What is known about the microscope."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import Field
+
+from sparse4d._model import Model
+
+SensorCoordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
+
+
+class Optics(Model):
+    """The instrument's settings. What is left out comes from the file or the data, if it can."""
+
+    voltage_kv: float | None = Field(None, ge=0.1, le=10_000)
+    semiangle_mrad: float | None = Field(None, ge=1e-3, le=1000)
+    """The probe's convergence semi-angle."""
+    scan_step_nm: float | None = Field(None, ge=1e-5, le=1e7)
+    detector_pixel_mrad: float | None = Field(None, ge=1e-5, le=1000)
+    """The size of one pixel of the full sensor, whatever is read."""
+    probe_current_pa: float | None = Field(None, ge=1e-6, le=1e9)
+    centre: tuple[SensorCoordinate, SensorCoordinate] | None = None
+    """The optical axis as (row, column) of the full sensor."""
+    disc_radius_px: float | None = Field(None, ge=0.1, le=1e5)
+    """The bright-field disc's radius in sensor pixels."""
+    rotation_deg: float | None = Field(None, ge=-360, le=360)
+    """Turns a detector vector, from +x towards +y, onto the scan axes."""
+    flip: bool | None = None
+    """Negates y about the centre before the rotation. False if only a rotation is given."""
+    defocus_nm: float | None = Field(None, ge=-1e6, le=1e6)
+    """Positive focuses below the specimen."""
+
+    def over(self, fallback: "Optics") -> Self:
+        """Return these optics with their gaps filled from `fallback`."""
+        values = fallback.model_dump(exclude_none=True) | self.model_dump(exclude_none=True)
+        if self.rotation_deg is not None:
+            values["flip"] = bool(self.flip)
+        return self.model_validate(values)
+
+
+def wavelength_nm(voltage_kv: float) -> float:
+    """Return the relativistic wavelength of an electron."""
+    volts = voltage_kv * 1e3
+    return 1.226426 / math.sqrt(volts * (1 + 0.978476e-6 * volts))

@@ -1,0 +1,136 @@
+"""A plan, and what it will cost in time, bytes and dose."""
+
+import numpy as np
+
+from sparse4d._detector import DetectorInfo, frame_ms, hardware_grid
+from sparse4d._dose import fluence_e_nm2
+from sparse4d._errors import InputError
+from sparse4d._model import Model, Name, Shape
+from sparse4d._optics import Optics
+from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
+from sparse4d._scan import Scan, grid_shape, position_count
+from sparse4d._scan_list import ScanList
+
+
+class Plan(Model):
+    """What to visit and what to read. Whatever is left out is filled in from the detector."""
+
+    detector: Name = "simulated"
+    scan: Scan = Scan()
+    readout: Readout | None = None
+    sensor: Shape | None = None
+    """(rows, columns) of the full sensor. Needed for `external` only."""
+    optics: Optics = Optics()
+    """Needed for the fluence, where the detector does not know the current and the scan step."""
+
+
+class Estimate(Model):
+    """A plan's cost beside a full scan of the full sensor. What cannot be worked out is null."""
+
+    frames: int
+    frame_shape: tuple[int, int]
+    rows_read: int
+    """The rows that the camera delivers. Only these count for the time."""
+    bytes: int
+    seconds: float | None
+    fluence_e_nm2: float | None
+    """The mean over the field, from the dwell."""
+    unblanked_fluence_e_nm2: float | None
+    """The same if the beam stays on while a frame is read. Limits apply to this one."""
+    full_scan_frames: int
+    full_scan_bytes: int
+    full_scan_seconds: float | None
+    full_scan_fluence_e_nm2: float | None
+    longest_jump_px: float | None = None
+    longest_jump_nm: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
+    """Return `plan` with nothing left to defaults, or say why the detector cannot run it."""
+    sensor, shape = detector.sensor or plan.sensor, plan.scan.shape or detector.scan_shape
+    if sensor is None:
+        raise InputError(f"the detector {plan.detector} needs the plan's sensor: [rows, columns]")
+    if plan.sensor not in (None, sensor):
+        raise InputError(
+            f"the detector {plan.detector} has a {sensor[0]}x{sensor[1]} sensor; "
+            "leave the plan's sensor out"
+        )
+    if shape is None:
+        raise InputError(f"the detector {plan.detector} needs the scan's shape: [rows, columns]")
+    if (most := detector.scan_shape) and (shape[0] > most[0] or shape[1] > most[1]):
+        raise InputError(
+            f"a {shape[0]}x{shape[1]} scan does not fit the {most[0]}x{most[1]} positions "
+            "of the replayed data; choose a smaller scan"
+        )
+    scan = plan.scan.model_copy(
+        update={
+            "shape": shape,
+            "dwell_ms": plan.scan.dwell_ms or detector.dwell_ms,
+            "ratio": 1.0 if plan.scan.pattern == "full" else plan.scan.ratio,
+        }
+    )
+    readout = plan.readout or detector.readout
+    pixel_grid(readout, sensor)
+    optics = plan.optics.over(detector.optics)
+    return Plan(detector=plan.detector, scan=scan, readout=readout, sensor=sensor, optics=optics)
+
+
+def plan_grid(plan: Plan) -> PixelGrid:
+    """Return the pixels that a completed plan stores."""
+    if plan.readout is None or plan.sensor is None:
+        raise ValueError("the plan has not been completed")
+    return pixel_grid(plan.readout, plan.sensor)
+
+
+def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None) -> Estimate:
+    """Cost a completed plan. Without its list nothing is allocated, and the jump is left out."""
+    grid, readout, dwell_ms = plan_grid(plan), plan.readout or Readout(), plan.scan.dwell_ms
+    rows, columns = grid_shape(plan.scan)
+    frames, everywhere = position_count(plan.scan), rows * columns
+    rows_read = hardware_grid(readout, grid.sensor, detector.hardware).rows.count
+    raw = np.dtype(detector.dtype)
+    stored = binned_dtype(raw) if readout.binning > 1 else raw
+    period_ms = dwell_ms and frame_ms(detector.hardware, rows_read, dwell_ms)
+    full_period_ms = dwell_ms and frame_ms(detector.hardware, grid.sensor[0], dwell_ms)
+    jump_px = None if listed is None else _longest_jump_px(listed)
+    step_nm = plan.optics.scan_step_nm
+    return Estimate(
+        frames=frames,
+        frame_shape=grid.shape,
+        rows_read=rows_read,
+        bytes=frames * grid.shape[0] * grid.shape[1] * stored.itemsize,
+        seconds=period_ms and frames * period_ms / 1e3,
+        fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, frames / everywhere),
+        unblanked_fluence_e_nm2=fluence_e_nm2(plan.optics, period_ms, frames / everywhere),
+        full_scan_frames=everywhere,
+        full_scan_bytes=everywhere * grid.sensor[0] * grid.sensor[1] * raw.itemsize,
+        full_scan_seconds=full_period_ms and everywhere * full_period_ms / 1e3,
+        full_scan_fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, 1),
+        longest_jump_px=jump_px,
+        longest_jump_nm=None if jump_px is None or step_nm is None else jump_px * step_nm,
+        warnings=_warnings(grid, rows_read, dwell_ms, period_ms),
+    )
+
+
+def _longest_jump_px(listed: ScanList) -> float:
+    steps = np.diff(listed.positions, axis=0)
+    return float(np.sqrt((steps**2).sum(axis=1).max(initial=0)))
+
+
+def _warnings(
+    grid: PixelGrid, rows_read: int, dwell_ms: float | None, period_ms: float | None
+) -> tuple[str, ...]:
+    warnings = []
+    if rows_read > grid.rows.count:
+        warnings.append(
+            f"The camera delivers {rows_read} rows and software reduces them to "
+            f"{grid.rows.count}. That step saves storage, but no time and no dose."
+        )
+    if dwell_ms and period_ms and period_ms > 1.01 * dwell_ms:
+        warnings.append(
+            f"Reading a frame takes {period_ms:.3g} ms, longer than the {dwell_ms:.3g} ms dwell. "
+            f"Unless the beam is blanked meanwhile, the dose is {period_ms / dwell_ms:.3g} times "
+            "the estimate."
+        )
+    return tuple(warnings)

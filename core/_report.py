@@ -1,0 +1,51 @@
+"""What a reconstruction says about itself."""
+
+from typing import Literal
+
+from sparse4d._model import Model
+
+Source = Literal["declared", "measured", "derived", "assumed", "unknown"]
+
+
+class Calibration(Model):
+    """The geometry that the images were made with. What nobody could tell is null."""
+
+    centre: tuple[float, float] | None = None
+    disc_radius_px: float | None = None
+    detector_pixel_mrad: float | None = None
+    semiangle_mrad: float | None = None
+    voltage_kv: float | None = None
+    scan_step_nm: float | None = None
+    defocus_nm: float | None = None
+    rotation_deg: float | None = None
+    flip: bool | None = None
+    descan: tuple[tuple[float, float], tuple[float, float]] | None = None
+    hot_pixels: tuple[tuple[int, int], ...] = ()
+    dead_pixels: tuple[tuple[int, int], ...] = ()
+    saturated_pixels: tuple[tuple[int, int], ...] = ()
+    sources: dict[str, Source] = {}
+    """Where each value came from."""
+    measured: dict[str, bool | float | tuple[float, float]] = {}
+    """What the data say about the values that were declared."""
+
+
+class Quality(Model):
+    """How well an image is expected to match one from all positions."""
+
+    psnr_db: float
+
+
+class Report(Model):
+    """Everything about a set of images but their pixels."""
+
+    method: str | None = None
+    """The method that made this revision. A live one may use a quicker one than was asked for."""
+    device: str | None = None
+    frames_used: int = 0
+    images: tuple[str, ...] = ()
+    units: dict[str, str] = {}
+    omitted: dict[str, str] = {}
+    """The images that the input cannot give, each with the reason."""
+    calibration: Calibration = Calibration()
+    quality: dict[str, Quality] = {}
+    warnings: tuple[str, ...] = ()

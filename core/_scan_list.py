@@ -1,0 +1,133 @@
+"""Turn a scan into the ordered list of positions to visit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count as count_from
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._errors import InputError
+from sparse4d._scan import Scan, grid_shape, position_count
+
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+_CHECK_SHARE = 0.08
+_MOST_CHECKS = 256
+
+
+@dataclass(frozen=True)
+class ScanList:
+    positions: NDArray[np.int32]
+    """(n, 2) rows and columns, in visiting order."""
+    check: Mask
+    """Which entries were drawn uniformly, apart from the rest: a fair test of the recovery."""
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+
+def passes(scan: Scan, first: int = 0) -> Iterator[ScanList]:
+    """Yield each pass's list. No position returns until too few fresh ones are left for a pass."""
+    shape, count = grid_shape(scan), position_count(scan)
+    per_cycle = shape[0] * shape[1] // count
+    first_cycle, skipped = divmod(first, per_cycle)
+
+    def from_cycle_start() -> Iterator[ScanList]:
+        for cycle in count_from(first_cycle):
+            visited = np.zeros(shape, bool)
+            for number in range(cycle * per_cycle, (cycle + 1) * per_cycle):
+                rng = np.random.default_rng([scan.seed, number])
+                listed = _draw(scan, count, ~visited, np.zeros(shape, bool), rng)
+                visited[tuple(listed.positions.T)] = True
+                yield listed
+
+    return islice(from_cycle_start(), skipped, None)
+
+
+def scan_list(scan: Scan, pass_number: int = 0) -> ScanList:
+    return next(passes(scan, pass_number))
+
+
+def extension(scan: Scan, visited: Mask, count: int) -> ScanList:
+    """Return `count` more positions, none of them `visited`, that fill the gaps between those."""
+    left = int((~visited).sum())
+    if count > left:
+        raise InputError(f"only {left} positions are unvisited; ask for no more than that")
+    return _draw(scan, count, ~visited, visited, np.random.default_rng([scan.seed, 0, left]))
+
+
+def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Generator) -> ScanList:
+    """Choose among the `free` positions, keeping away from `beside` where the pattern spreads."""
+    columns = free.shape[1]
+    if scan.pattern == "line-hop":
+        chosen, lines = _line_hop(count, free, rng)
+        checks = chosen[:0]  # a check position would be the long jump that this pattern avoids
+    else:
+        chosen, checks = _scatter(scan, count, free, beside, rng)
+        lines = np.concatenate([chosen, checks]) // columns
+    flat = np.concatenate([chosen, checks])
+    if scan.order == "progressive":
+        flat = _interleave(_spread(chosen, len(chosen), beside, rng), checks)
+    else:
+        along = flat % columns
+        if scan.order == "serpentine":
+            backwards = np.unique(lines, return_inverse=True)[1] % 2 == 1
+            along = np.where(backwards, -along, along)
+        flat = flat[np.lexsort((along, lines))]
+    positions = np.column_stack(np.divmod(flat, columns)).astype(np.int32)
+    return ScanList(positions, np.isin(flat, checks))
+
+
+def _scatter(
+    scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Generator
+) -> tuple[Indices, Indices]:
+    """Return the pattern's own positions, and the check positions drawn from what they leave."""
+    pool = np.flatnonzero(free)
+    checks = min(int(_CHECK_SHARE * count), _MOST_CHECKS)
+    if scan.pattern != "blue-noise" or count == len(pool):
+        drawn = rng.choice(pool, count, replace=False)
+        return drawn[checks:], drawn[:checks]
+    chosen = _spread(pool, count - checks, beside, rng)
+    rest = free.flatten()
+    rest[chosen] = False
+    return chosen, rng.choice(np.flatnonzero(rest), checks, replace=False)
+
+
+def _spread(pool: Indices, count: int, beside: Mask, rng: np.random.Generator) -> Indices:
+    from sparse4d._spread import spread  # loads numba, which the client must not
+
+    return spread(pool, count, beside, rng)
+
+
+def _interleave(ordered: Indices, checks: Indices) -> Indices:
+    """Space the checks evenly through the list, so that every prefix has its share."""
+    slots = (np.arange(len(checks)) + 0.5) * len(ordered) / max(len(checks), 1)
+    return np.insert(ordered, slots.astype(np.int64), checks)
+
+
+def _line_hop(count: int, free: Mask, rng: np.random.Generator) -> tuple[Indices, Indices]:
+    """Walk along lanes of rows, hopping a little at each column. Return positions and lanes."""
+    rows, columns = free.shape
+    lane_count = min(rows, -(-count // columns))
+    edges = np.linspace(0, rows, lane_count + 1).astype(np.int64)
+    lane_rows = edges[:-1, None] + np.arange(np.diff(edges).max())
+    inside = lane_rows < edges[1:, None]
+    lane_rows = np.minimum(lane_rows, rows - 1)
+    hop = max(1, lane_rows.shape[1] // 4)
+    lanes, row = np.arange(lane_count), rng.integers(edges[:-1], edges[1:])
+    walk = np.empty((lane_count, columns), np.int64)
+    for column in range(columns):
+        too_far = np.maximum(np.abs(lane_rows - row[:, None]) - hop, 0)
+        cost = np.where(free[lane_rows, column], too_far + rng.random(inside.shape), 2 * rows)
+        row = lane_rows[lanes, np.where(inside, cost, np.inf).argmin(axis=1)]
+        walk[:, column] = row * columns + column
+    chosen = walk[free.flat[walk]]
+    if len(chosen) >= count:
+        chosen = chosen[np.arange(count) * len(chosen) // count]
+    else:  # earlier visits have used up some lanes' columns
+        rest = np.setdiff1d(np.flatnonzero(free), chosen)
+        chosen = np.concatenate([chosen, rng.choice(rest, count - len(chosen), replace=False)])
+    return chosen, np.searchsorted(edges, chosen // columns, side="right") - 1

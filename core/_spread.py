@@ -1,0 +1,55 @@
+"""Best-candidate sampling: the compiled loop behind blue noise and the progressive order."""
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+_CANDIDATES = 64
+_MOST_DRAWS = 2**26  # huge lists try fewer candidates, so that planning stays within seconds
+
+
+def spread(
+    pool: NDArray[np.int64], count: int, taken: NDArray[np.bool_], rng: np.random.Generator
+) -> NDArray[np.int64]:
+    """Pick `count` flat indices from `pool`, each far from `taken` and from those before it."""
+    candidates = int(np.clip(_MOST_DRAWS // max(count, 1), 4, _CANDIDATES))
+    pool = np.array(pool, np.int64)
+    _pick(pool, count, np.flatnonzero(taken), taken.shape, candidates, int(rng.integers(1, 2**62)))
+    return pool[:count]
+
+
+@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+def _pick(
+    pool: NDArray[np.int64],
+    count: int,
+    taken: NDArray[np.int64],
+    shape: tuple[int, int],
+    candidates: int,
+    seed: int,
+) -> None:
+    """Move the picks, in order, to the front of `pool`."""
+    rows, columns = shape
+    squared_gap = np.full(rows * columns, 2**30, np.int32)
+    state = np.uint64(seed)
+    for step in range(-len(taken), count):
+        if step < 0:
+            picked, placed = taken[step], len(taken)
+        else:
+            best, best_gap = step, -1
+            for _ in range(candidates):
+                # A 64-bit linear congruential generator: the same list on every platform.
+                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                draw = step + ((np.int64(state >> np.uint64(33)) * (len(pool) - step)) >> 31)
+                if squared_gap[pool[draw]] > best_gap:
+                    best, best_gap = draw, squared_gap[pool[draw]]
+            pool[step], pool[best] = pool[best], pool[step]
+            picked, placed = pool[step], len(taken) + step + 1
+        # No gap is much wider than the mean spacing, so only a window needs updating.
+        area = rows * columns / placed
+        reach = int(1.5 * max(np.sqrt(area), area / min(rows, columns))) + 1
+        row, column = picked // columns, picked % columns
+        left, right = max(column - reach, 0), min(column + reach + 1, columns)
+        for y in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            line = squared_gap[y * columns + left : y * columns + right]
+            for x in range(right - left):
+                line[x] = min(line[x], (y - row) ** 2 + (x + left - column) ** 2)

@@ -1,0 +1,63 @@
+"""What a detector driver and a scan generator must offer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._detector import DetectorInfo
+from sparse4d._readout import PixelGrid
+
+
+class DetectorError(RuntimeError):
+    """The instrument refused, went silent or went away. The message says which."""
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One run through a scan list."""
+
+    positions: NDArray[np.int32]
+    """(n, 2) rows and columns, in visiting order."""
+    scan_shape: tuple[int, int]
+    dwell_ms: float
+    grid: PixelGrid
+    """The pixels to deliver. It asks for no more than the driver declared in `hardware`."""
+    silence_s: float
+    """Give up after this long without a frame."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive frames. `first` indexes the scan list, and comes from the camera's own count."""
+
+    first: int
+    frames: NDArray[Any]
+    """(n, rows, columns). The largest value of an integer type marks a masked pixel."""
+
+
+class ScanGenerator(Protocol):
+    def load(self, exposure: Exposure) -> None:
+        """Take the list. The beam does not move."""
+
+    def start(self) -> None:
+        """Play the list once."""
+
+    def stop(self) -> None:
+        """Stop and blank. Safe at any time, from any thread, and more than once."""
+
+
+class Detector(Protocol):
+    def describe(self) -> DetectorInfo:
+        """Ask the camera what it is, without exposing anything."""
+
+    def arm(self, exposure: Exposure) -> None:
+        """Get ready for `exposure`. The beam does not move."""
+
+    def frames(self) -> Iterator[Batch]:
+        """Yield frames as they come, until the list ends or, after `stop`, none is in flight."""
+
+    def stop(self) -> None:
+        """End the run. Safe at any time, from any thread, and more than once."""

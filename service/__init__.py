@@ -1,0 +1,1 @@
+"""The API, the worker, the store and the command line. Nothing here is public."""

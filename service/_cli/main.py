@@ -1,0 +1,54 @@
+"""The `sparse4d` command."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import sparse4d
+
+# Each module has a function of its own name, and imports what is heavy only when that runs.
+_COMMANDS = (
+    *("serve", "acquire", "plan", "reconstruct", "inpaint", "sweep", "simulate"),
+    *("worker", "driver", "doctor", "keys"),
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(sparse4d.__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Acquisition control and live reconstruction for compressive 4D-STEM."""
+
+
+def application() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name in _COMMANDS:
+        if os.path.exists(os.path.join(os.path.dirname(__file__), name + ".py")):
+            app.command(name)(getattr(import_module(f"sparse4d.service._cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    try:
+        application()(prog_name="sparse4d")
+    except Exception as error:
+        from pydantic import ValidationError
+
+        from sparse4d._errors import InputError, one_line
+
+        if not isinstance(error, InputError | ValidationError | OSError | MemoryError):
+            raise
+        print(f"error: {one_line(error)}", file=sys.stderr)
+        sys.exit(1)

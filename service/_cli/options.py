@@ -1,0 +1,86 @@
+"""The flags that several commands share."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+Command = Callable[..., None]
+
+Out = Annotated[Path, Option("--out", help="The folder for the images and the report.")]
+Method = Annotated[str, Option(help="joint, per-pixel, interpolate or none.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler's address, or 'local'.")
+]
+ConfigFile = Annotated[Path | None, Option("--config", help="A TOML configuration file.")]
+
+
+def pair(text: str | None, flag: str, example: str = "256x256") -> tuple[int, int] | None:
+    """Read two whole numbers, such as ROWSxCOLUMNS."""
+    from sparse4d import InputError
+
+    if text is None:
+        return None
+    if match := re.fullmatch(r"\s*(\d{1,9})\s*[xX×,:]\s*(\d{1,9})\s*", text):
+        return int(match[1]), int(match[2])
+    raise InputError(f"{flag} takes two whole numbers such as {example}, not {text!r}")
+
+
+def flag_group(name: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Give a command the flags of `build`, and pass it their result as the argument `name`."""
+    flags = inspect.signature(build).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_flags(**given: Any) -> None:
+            value = build(**{flag: given.pop(flag) for flag in flags})
+            command(**given, **{name: value})
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != name]
+        merged = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *flags.values())]
+        with_flags.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {p.name: p.annotation for p in merged}
+        return with_flags
+
+    return decorate
+
+
+def panel(title: str) -> Callable[..., Any]:
+    """Return a maker of options that `--help` lists under `title`."""
+    return lambda help_text, *names, **more: Option(
+        *names, help=help_text, rich_help_panel=title, **more
+    )
+
+
+_optic = panel("Optics")
+
+
+def _optics(
+    voltage_kv: Annotated[float | None, _optic("Accelerating voltage.")] = None,
+    semiangle_mrad: Annotated[float | None, _optic("Convergence semi-angle.")] = None,
+    scan_step_nm: Annotated[float | None, _optic("Distance between grid positions.")] = None,
+    detector_pixel_mrad: Annotated[float | None, _optic("One pixel of the full sensor.")] = None,
+    probe_current_pa: Annotated[float | None, _optic("Needed for the fluence.")] = None,
+    centre: Annotated[str | None, _optic("Optical axis on the sensor.", metavar="ROW,COL")] = None,
+    disc_radius_px: Annotated[float | None, _optic("Bright-field disc on the sensor.")] = None,
+    rotation_deg: Annotated[float | None, _optic("From the detector onto the scan axes.")] = None,
+    flip: Annotated[bool | None, _optic("Negate the detector's y.", "--flip/--no-flip")] = None,
+    defocus_nm: Annotated[float | None, _optic("Positive focuses below the specimen.")] = None,
+) -> Any:
+    given = dict(locals())
+    from sparse4d import InputError, Optics
+
+    if centre is not None:
+        given["centre"] = re.split(r"\s*[,;\s]\s*", centre.strip(" ()[]"))
+        if len(given["centre"]) != 2:
+            raise InputError(f"--centre takes ROW,COL such as 64,63.5, not {centre!r}")
+    return Optics(**given)
+
+
+# Passes the command an `optics: Optics`.
+with_optics = flag_group("optics", _optics)
