@@ -15,6 +15,10 @@ class DetectorError(RuntimeError):
     """The instrument refused, went silent or went away. The message says which."""
 
 
+class SilenceError(DetectorError):
+    """No frame came within the time allowed."""
+
+
 @dataclass(frozen=True)
 class Exposure:
     """One run through a scan list."""
@@ -27,6 +31,8 @@ class Exposure:
     """The pixels to deliver. It asks for no more than the driver declared in `hardware`."""
     silence_s: float
     """Give up after this long without a frame."""
+    armed_s: float = 300
+    """In a hand-over, wait this long for the first frame: a person may have to start the scan."""
 
 
 @dataclass(frozen=True)
@@ -54,10 +60,13 @@ class Detector(Protocol):
         """Ask the camera what it is, without exposing anything."""
 
     def arm(self, exposure: Exposure) -> None:
-        """Get ready for `exposure`. The beam does not move."""
+        """Get ready for `exposure`, forgetting any earlier run or stop. The beam does not move."""
 
     def frames(self) -> Iterator[Batch]:
-        """Yield frames as they come, until the list ends or, after `stop`, none is in flight."""
+        """Yield frames as they come, until the list ends or, after `stop`, none is in flight.
+
+        It is called once after every `arm` that returned, so it is the place to close sockets.
+        """
 
     def stop(self) -> None:
         """End the run. Safe at any time, from any thread, and more than once."""

@@ -1,0 +1,30 @@
+"""Where frames come from, and what a driver for another detector is built from."""
+
+from sparse4d._detector import DetectorInfo, Hardware
+from sparse4d._readout import PixelGrid
+from sparse4d.drivers._instrument import HandOver, Instrument
+from sparse4d.drivers._interface import (
+    Batch,
+    Detector,
+    DetectorError,
+    Exposure,
+    ScanGenerator,
+    SilenceError,
+)
+from sparse4d.drivers._registry import Driver, open_instrument
+
+__all__ = [
+    "Batch",
+    "Detector",
+    "DetectorError",
+    "DetectorInfo",
+    "Driver",
+    "Exposure",
+    "HandOver",
+    "Hardware",
+    "Instrument",
+    "PixelGrid",
+    "ScanGenerator",
+    "SilenceError",
+    "open_instrument",
+]
