@@ -1,0 +1,29 @@
+"""Where the arrays live: in main memory with NumPy, or on a GPU with CuPy."""
+
+from sparse4d.reconstruction._device.arrays import (
+    Array,
+    ArrayModule,
+    array_module,
+    is_out_of_memory,
+    memory_budget,
+    module_of,
+    run_on,
+    scipy_module,
+    to_host,
+    upload,
+)
+from sparse4d.reconstruction._device.selection import select_device
+
+__all__ = [
+    "Array",
+    "ArrayModule",
+    "array_module",
+    "is_out_of_memory",
+    "memory_budget",
+    "module_of",
+    "run_on",
+    "scipy_module",
+    "select_device",
+    "to_host",
+    "upload",
+]

@@ -1,0 +1,96 @@
+"""What array code needs in order to be written once for NumPy and CuPy."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
+ArrayModule: TypeAlias = Any
+Result = TypeVar("Result")
+
+HOST_BUDGET_BYTES = 256 << 20
+STAGING_BYTES = 32 << 20  # pinned memory cannot be paged out, so little of it is taken
+# The CUDA libraries allocate outside CuPy's pool, and report a failure in their own words.
+_ALLOCATION_FAILURES = ("ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
+
+
+def array_module(device: str) -> ArrayModule:
+    """Return NumPy for `cpu`, or CuPy with the GPU `cuda[:N]` made current for this thread."""
+    if device == "cpu":
+        return np
+    cupy = import_module("cupy")
+    if number := device.partition(":")[2]:
+        cupy.cuda.Device(int(number)).use()
+    return cupy
+
+
+def module_of(array: Array) -> ArrayModule:
+    """Return the module that made `array`."""
+    return import_module("cupy") if hasattr(array, "__cuda_array_interface__") else np
+
+
+def scipy_module(xp: ArrayModule, name: str) -> Any:
+    """Return the part of SciPy called `name`, or its counterpart for CuPy arrays."""
+    return import_module(f"scipy.{name}" if xp is np else f"cupyx.scipy.{name}")
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    """Return `array` in main memory."""
+    return np.asarray(array if module_of(array) is np else array.get())
+
+
+def upload(array: Array, xp: ArrayModule, dtype: DTypeLike | None = None) -> Array:
+    """Return `array` on the device. It travels in its own type, which is usually the smaller."""
+    if xp is np or module_of(array) is xp:
+        return xp.asarray(array, dtype)
+    source = np.asarray(array)
+    native = source.dtype.newbyteorder("=")
+    values, target = source.reshape(-1), xp.empty(source.size, native)
+    step = STAGING_BYTES // native.itemsize
+    for start in range(0, source.size, step):
+        piece = values[start : start + step]
+        pinned = import_module("cupyx").empty_pinned(piece.shape, native)
+        pinned[:] = piece
+        target[start : start + step].set(pinned)
+        xp.cuda.get_current_stream().synchronize()  # before the pool lends the buffer again
+    return xp.asarray(target.reshape(source.shape), dtype)
+
+
+def memory_budget(xp: ArrayModule) -> int:
+    """Return the bytes that the work arrays of one tile may take."""
+    if xp is np:
+        return HOST_BUDGET_BYTES
+    pool = xp.get_default_memory_pool()
+    free = xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    if limit := pool.get_limit():
+        free = min(free, limit - pool.used_bytes())
+    return int(free) // 2  # the other half is for results, FFT plans and fragmentation
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(text in str(error) for text in _ALLOCATION_FAILURES)
+    )
+
+
+def run_on(
+    device: str, work: Callable[[ArrayModule], Result]
+) -> tuple[Result, str, tuple[str, ...]]:
+    """Return `work(xp)`, the device that did it, and warnings.
+
+    Work that does not fit the GPU starts again on the CPU, so it must leave nothing half changed.
+    """
+    if device == "cpu":
+        return work(np), device, ()
+    try:
+        return work(array_module(device)), device, ()
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+    # Outside the handler, whose traceback would keep the device arrays alive.
+    import_module("cupy").get_default_memory_pool().free_all_blocks()
+    warning = f"The GPU ({device}) ran out of memory, so the CPU did this work. Nothing was lost."
+    return work(np), "cpu", (warning,)

@@ -1,0 +1,55 @@
+"""Choose the device, and trust no GPU that has not matched the CPU."""
+
+import re
+from functools import cache
+from importlib import import_module
+
+from sparse4d._errors import InputError, one_line
+
+
+def select_device(request: str) -> tuple[str, list[str]]:
+    """Turn `auto`, `cpu` or `cuda[:N]` into `cpu` or `cuda:N`, with warnings for the user.
+
+    `auto` takes the first GPU that passes the self-check. A GPU that was asked for must pass.
+    """
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,3}))?", request.strip().lower())
+    if not match:
+        raise InputError(f"{request!r} is not a device; choose auto, cpu, cuda or cuda:N")
+    if match[0] == "cpu":
+        return "cpu", []
+    count, absence = find_gpus()
+    numbers = [int(match[1])] if match[1] else range(count)
+    if match[0] != "auto" and not count:
+        raise InputError(f"the device {match[0]} needs a GPU, but {absence}, or use --device cpu")
+    if any(number >= count for number in numbers):
+        raise InputError(f"there is no GPU {match[0]}; choose from cuda:0 to cuda:{count - 1}")
+    warnings = []
+    for device in (f"cuda:{number}" for number in numbers):
+        if (fault := _fault(device)) is None:
+            return device, warnings
+        warnings.append(f"The GPU {device} is not used: {fault}.")
+    if match[0] != "auto":
+        raise InputError(f"{' '.join(warnings)} Check its driver and CuPy, or use --device cpu")
+    return "cpu", warnings
+
+
+def find_gpus() -> tuple[int, str]:
+    """Return how many GPUs can be used and, for when there are none, the cause and its remedy."""
+    try:
+        cupy = import_module("cupy")
+    except ImportError:
+        return 0, "CuPy cannot be loaded; install sparse4d[cuda12] or sparse4d[cuda13]"
+    try:
+        return cupy.cuda.runtime.getDeviceCount(), "CUDA shows none; check CUDA_VISIBLE_DEVICES"
+    except RuntimeError as error:
+        return 0, f"CUDA finds none ({one_line(error)}); check the NVIDIA driver"
+
+
+@cache
+def _fault(device: str) -> str | None:
+    from sparse4d.reconstruction._device.self_check import disagreement  # imports the pipeline
+
+    try:
+        return disagreement(device)
+    except Exception as error:  # a broken CUDA installation fails in many ways
+        return f"its self-check failed with {type(error).__name__}: {one_line(error)[:300]}"

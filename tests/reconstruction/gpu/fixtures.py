@@ -1,0 +1,35 @@
+"""The fixture `gpu`: CuPy itself where there is a GPU, and the stand-in elsewhere."""
+
+import sys
+from contextlib import contextmanager
+from functools import cache
+
+import pytest
+
+from sparse4d.reconstruction._device import selection
+from tests.reconstruction.gpu import stand_in
+
+
+@cache
+def has_gpu():
+    return selection.find_gpus()[0] > 0
+
+
+@contextmanager
+def stand_in_installed(gpus=1):
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in stand_in.modules(gpus).items():
+            patch.setitem(sys.modules, name, module)
+        try:
+            yield sys.modules["cupy"]
+        finally:
+            selection._fault.cache_clear()
+
+
+@pytest.fixture
+def gpu():
+    if has_gpu():
+        yield sys.modules["cupy"]
+    else:
+        with stand_in_installed() as cupy:
+            yield cupy

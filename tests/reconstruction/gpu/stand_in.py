@@ -1,0 +1,81 @@
+"""Modules that take the place of CuPy where there is no GPU. They note every use in `USED`."""
+
+from importlib import import_module
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from tests.reconstruction.gpu.device_array import POOL, ndarray, on_device, record
+from tests.reconstruction.gpu.emulator import RawKernel
+
+MEMORY_BYTES = 2 << 30
+_HOST_FUNCTIONS = {"result_type", "promote_types", "issubdtype", "broadcast_shapes"}
+
+
+class Mirror(ModuleType):
+    """Offers the functions of `original` on device arrays, and `own` members beside them."""
+
+    def __init__(self, name, original=None, **own):
+        super().__init__(name)
+        self._original, self._own = original, own
+
+    def __getattr__(self, member):
+        if member.startswith("_"):
+            raise AttributeError(member)
+        name = f"{self.__name__}.{member}"
+        value = self._own[member] if member in self._own else getattr(self._original, member)
+        record(name)
+        if isinstance(value, ModuleType) and member not in self._own:
+            return Mirror(name, value)
+        if member in self._own or member in _HOST_FUNCTIONS or isinstance(value, type):
+            return value
+        if isinstance(value, np.ufunc):
+            return _ufunc(name, value)
+        return on_device(name, value) if callable(value) else value
+
+
+def _ufunc(name, ufunc):
+    call = on_device(name, ufunc)
+    for method in ("at", "outer", "reduce", "reduceat", "accumulate"):
+        setattr(call, method, on_device(f"{name}.{method}", getattr(ufunc, method)))
+    return call
+
+
+def _noted(name, function):
+    def call(*args, **kwargs):
+        record(name, args, kwargs)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def _namespace(name, **functions):
+    return SimpleNamespace(**{key: _noted(f"{name}.{key}", f) for key, f in functions.items()})
+
+
+def modules(gpus=1):
+    """Return the entries for `sys.modules` of a machine with `gpus` GPUs."""
+
+    def device(number=0):
+        if number >= gpus:
+            raise RuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
+        return _namespace("cupy.cuda.Device", use=lambda: None)
+
+    methods = ("set_limit", "get_limit", "used_bytes", "free_bytes", "free_all_blocks")
+    pool = _namespace("cupy.cuda.MemoryPool", **{name: getattr(POOL, name) for name in methods})
+    stream = _namespace("cupy.cuda.Stream", synchronize=lambda: None)
+    cuda = _namespace("cupy.cuda", Device=device, get_current_stream=lambda: stream)
+    cuda.runtime = _namespace(
+        "cupy.cuda.runtime",
+        getDeviceCount=lambda: gpus,
+        memGetInfo=lambda: (MEMORY_BYTES - POOL.used, MEMORY_BYTES),
+    )
+    own = _namespace("cupy", get_default_memory_pool=lambda: pool, RawKernel=RawKernel)
+    return {
+        "cupy": Mirror("cupy", np, cuda=cuda, ndarray=ndarray, **vars(own)),
+        "cupyx": Mirror("cupyx", **vars(_namespace("cupyx", empty_pinned=np.empty))),
+        **{
+            f"cupyx.scipy.{name}": Mirror(f"cupyx.scipy.{name}", import_module(f"scipy.{name}"))
+            for name in ("fft", "ndimage", "special", "linalg")
+        },
+    }
