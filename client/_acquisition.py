@@ -1,0 +1,231 @@
+"""One acquisition: follow it, stop it, and fetch what it made."""
+
+import io
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._api import ENDED, AcquisitionStatus, PlanStatus, ReconstructionStatus, Stop
+from sparse4d._plan import plan_grid
+from sparse4d._report import Report
+from sparse4d.client._connection import Connection, as_json, given, parse
+from sparse4d.client._errors import ServiceError, UnreachableError
+from sparse4d.client._image import Image
+from sparse4d.client._notebook import acquisition_html
+from sparse4d.client._sender import FrameSender
+
+_QUIET_S = 20.0  # an event stream that has been silent for this long is opened afresh
+_POLL_S = 0.1
+_SHOWN_IN_NOTEBOOKS = ("phase", "laadf", "abf", "com_field")
+
+
+class Acquisition:
+    """A handle on one acquisition. As a context manager, it cancels on any exception."""
+
+    def __init__(self, client: Connection, status: AcquisitionStatus) -> None:
+        self.id = status.id
+        self.status = status
+        """The last status seen. `refresh`, `follow` and `wait` renew it."""
+        self._client, self._path = client, f"/v1/acquisitions/{status.id}"
+        self._first = 0  # where the latest extension starts in the scan list
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not None:
+            try:
+                self.cancel()
+            except ServiceError as error:  # must not replace the exception that is on its way
+                warnings.warn(f"could not cancel {self.id}: {error}", stacklevel=2)
+
+    def __repr__(self) -> str:
+        state, frames = self.status.state, self.status.frames
+        return f"<Acquisition {self.id}: {state}, {frames.stored} of {frames.planned} frames>"
+
+    def _repr_html_(self) -> str:
+        status = self.refresh()
+        shown = [name for name in _SHOWN_IN_NOTEBOOKS if name in status.images]
+        return acquisition_html(status, [self.image(name)._repr_html_() for name in shown])
+
+    def refresh(self) -> AcquisitionStatus:
+        return self._keep(self._get("").text)
+
+    def follow(self, timeout_s: float | None = None) -> Iterator[AcquisitionStatus]:
+        """Yield each new status up to the final one, reconnecting if the service restarts."""
+        deadline, last = _deadline(timeout_s), None
+        while True:
+            for status in self._events(deadline):
+                if status != last:
+                    yield (last := status)
+                if status.state in ENDED:
+                    return
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"{self.id} is still {self.status.state} after {timeout_s} s")
+            time.sleep(_POLL_S)
+
+    def wait(self, timeout_s: float | None = None) -> AcquisitionStatus:
+        """Return the final status. Raise if it failed, and warn if frames are missing."""
+        for _ in self.follow(timeout_s):
+            pass
+        if self.status.state == "failed":
+            raise ServiceError(self.status.reason or f"{self.id} failed")
+        if self.status.state == "incomplete":
+            warnings.warn(f"{self.id} is incomplete: {self.status.reason}", stacklevel=2)
+        return self.status
+
+    def cancel(self) -> AcquisitionStatus:
+        """Stop the beam. What was exposed is kept and reconstructed."""
+        return self._keep(self._post("/cancel").text)
+
+    def extend(
+        self,
+        *,
+        ratio: float | None = None,
+        count: int | None = None,
+        stop: Stop | dict[str, Any] | None = None,
+    ) -> AcquisitionStatus:
+        """Visit more positions. From now on `positions` and `sender` are about the new ones."""
+        first = self.refresh().frames.planned
+        status = self._keep(self._post("/extend", given(ratio=ratio, count=count, stop=stop)).text)
+        self._first = first
+        return status
+
+    def reconstruct(
+        self, *, timeout_s: float | None = None, **changes: Any
+    ) -> ReconstructionStatus:
+        """Remake the images from the stored frames, and wait for them. Nothing is exposed.
+
+        `changes` are fields of `Settings`, and `optics`: `reconstruct(optics={"flip": True})`.
+        """
+        deadline = _deadline(timeout_s)
+        made = parse(ReconstructionStatus, self._post("/reconstructions", as_json(changes)).text)
+        while made.state != "complete":
+            if made.state == "failed":
+                raise ServiceError(made.error or "the reconstruction failed")
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"the reconstruction is still {made.state} after {timeout_s} s")
+            time.sleep(_POLL_S)
+            made = parse(ReconstructionStatus, self._get(f"/reconstructions/{made.id}").text)
+        return made
+
+    def delete(self) -> None:
+        """Remove the acquisition and its frames, for good."""
+        self._client.request("DELETE", self._path)
+
+    def positions(self, pass_number: int = 0) -> NDArray[Any]:
+        """Return the (n, 2) rows and columns to visit, in order."""
+        return _array(self._get("/positions.npy", pass_number, first=self._first))
+
+    def sender(self, pass_number: int = 0, **options: Any) -> FrameSender:
+        """Return a sender for the frames at `positions`. `options` are those of `FrameSender`."""
+        plan = parse(PlanStatus, self._client.request("GET", f"/v1/plans/{self.status.plan}").text)
+        options = {"first": self._first, "grid": plan_grid(plan)} | options
+        return FrameSender(self._client, self.status, pass_number, **options)
+
+    def image(self, name: str, pass_number: int | None = None, *, measured: bool = False) -> Image:
+        """Return the newest revision of an image. `measured` leaves unvisited positions NaN."""
+        route = f"/images/{quote(name, safe='')}.npy"
+        for _ in range(5):  # a revision may come between the pixels and their calibration
+            answer = self._get(route, pass_number, measured=measured or None)
+            report: Report = self.refresh()
+            revision = int(answer.headers.get("X-Revision", self.status.revision))
+            if pass_number is not None:
+                report = parse(Report, self._get("/report.json", pass_number).text)
+            if pass_number is not None or revision == self.status.revision:
+                break
+        quality = report.quality.get(name)
+        return Image(
+            name=name,
+            data=_array(answer),
+            unit=report.units.get(name, ""),
+            calibration=report.calibration,
+            source="measured" if measured or report.method == "none" else "recovered",
+            simulated=self.status.simulated,
+            psnr_db=quality.psnr_db if quality else None,
+            warnings=report.warnings,
+            revision=revision,
+        )
+
+    def images(self, pass_number: int | None = None) -> dict[str, Image]:
+        return {name: self.image(name, pass_number) for name in self.refresh().images}
+
+    def stack(self, name: str) -> NDArray[Any]:
+        """Return an image from every pass of a series, as (passes, rows, columns)."""
+        return _array(self._get(f"/images/{quote(name, safe='')}.npy", "all"))
+
+    def pattern(
+        self, position: tuple[int, int] | None = None, pass_number: int | None = None
+    ) -> Image:
+        """Return the diffraction pattern at (row, column), or else the mean of those measured."""
+        where = "mean" if position is None else f"{position[0]},{position[1]}"
+        answer, status = self._get(f"/patterns/{where}.npy", pass_number), self.refresh()
+        measured = position is None or answer.headers.get("X-Pattern-Source") == "measured"
+        return Image(
+            name="pattern",
+            data=_array(answer),
+            unit="counts",
+            calibration=status.calibration,
+            source="measured" if measured else "recovered",
+            simulated=status.simulated,
+            revision=status.revision,
+        )
+
+    def download(self, name: str, to: str | Path, pass_number: int | None = None) -> Path:
+        """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder."""
+        path = Path(to) / Path(name).name if Path(to).is_dir() else Path(to)
+        partial = path.with_name(f"{path.name}.partial")
+        route, query = f"{self._path}/{name}", given(**{"pass": pass_number})
+        # A cube is written before its first byte is sent.
+        answer = self._client.request("GET", route, params=query, stream=True, timeout=3600)
+        try:
+            with closing(answer), partial.open("wb") as file:
+                file.writelines(answer.iter_bytes())
+            return partial.replace(path)
+        except httpx.TransportError as fault:
+            raise UnreachableError(f"{name} was cut short ({fault}); fetch it again") from None
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _events(self, deadline: float) -> Iterator[AcquisitionStatus]:
+        """Yield statuses until the stream breaks, goes quiet, or passes the deadline."""
+        quiet_s = max(min(_QUIET_S, deadline - time.monotonic()), 1)
+        answer = self._client.request("GET", f"{self._path}/events", stream=True, timeout=quiet_s)
+        with closing(answer):
+            try:
+                for line in answer.iter_lines():
+                    if line.startswith("data:"):
+                        yield self._keep(line.removeprefix("data:"))
+                    if time.monotonic() >= deadline:
+                        return
+            except httpx.TransportError:
+                return
+
+    def _get(self, route: str, pass_: int | str | None = None, **query: Any) -> httpx.Response:
+        query["pass"] = pass_
+        return self._client.request("GET", self._path + route, params=given(**query))
+
+    def _post(self, route: str, body: Any = None) -> httpx.Response:
+        return self._client.request("POST", self._path + route, json=body)
+
+    def _keep(self, text: str) -> AcquisitionStatus:
+        self.status = parse(AcquisitionStatus, text)
+        return self.status
+
+
+def _deadline(timeout_s: float | None) -> float:
+    return math.inf if timeout_s is None else time.monotonic() + timeout_s
+
+
+def _array(answer: httpx.Response) -> NDArray[Any]:
+    array: NDArray[Any] = np.load(io.BytesIO(answer.content), allow_pickle=False)
+    return array
