@@ -102,7 +102,8 @@ class ReconstructionRequest(Settings):
 
 class ReconstructionStatus(Report):
     id: str
-    state: Literal["queued", "reconstructing", "complete", "failed"]
+    state: Literal["queued", "reconstructing", "complete", "failed", "superseded"]
+    """One that a newer one replaced during the scan is superseded, and keeps its last images."""
     error: str | None = None
     progress: float = 0
     settings: Settings
@@ -153,6 +154,8 @@ class AcquisitionStatus(Report):
     simulated: bool = False
     created: datetime
     state: State
+    ready: bool = False
+    """The detector is armed: software that moves the beam itself may play the list."""
     ended_by: Ending | None = None
     reason: str | None = None
     """Why it ended, in plain words."""
@@ -164,6 +167,9 @@ class AcquisitionStatus(Report):
     frames_per_second: float = 0
     dose: Dose = Dose()
     passes: Passes = Passes()
+    shown_pass: int = 0
+    """The pass that the images come from."""
+    extensions: int = 0
     reconstruction: str = "0"
     """The id of the reconstruction that the images come from."""
     progress: float = 0

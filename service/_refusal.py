@@ -1,0 +1,15 @@
+"""A request that the service will not carry out."""
+
+from sparse4d._errors import InputError
+
+
+class Refusal(InputError):
+    """Carries the HTTP status that fits, and the request's field at fault if there is one."""
+
+    def __init__(self, status: int, detail: str, field: str | None = None) -> None:
+        super().__init__(detail)
+        self.status, self.field = status, field
+
+
+def no_such_acquisition(acquisition_id: str) -> Refusal:
+    return Refusal(404, f"there is no acquisition {acquisition_id[:80]!r}; list them to see which")

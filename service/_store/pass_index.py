@@ -1,0 +1,79 @@
+"""Which entries of one pass's scan list are stored, and where."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d.service._store.journal import END, PIXEL_TYPES, Entry, JournalFrames, read_entries
+from sparse4d.service._store.layout import AcquisitionFolder, read_scan_list
+from sparse4d.service._store.records import Leg
+
+
+def runs(mask: NDArray[np.bool_]) -> NDArray[Any]:
+    """Return [start, stop) of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+class PassIndex:
+    def __init__(self, folder: AcquisitionFolder, number: int, frame_shape: tuple[int, int]):
+        self.number, self.frame_shape, self.path = number, frame_shape, folder.journal(number)
+        self.listed = read_scan_list(folder.scan_list(number))
+        self.stored = np.zeros(len(self.listed), bool)
+        self.count = 0
+        self.ends: set[tuple[int, int]] = set()
+        """(sent, exposed) of each `end` message."""
+        self._offsets = np.zeros(len(self.listed), np.int64)
+        self._types = np.zeros(len(self.listed), np.uint8)
+        if self.path.exists():
+            for entry in read_entries(self.path, frame_shape):
+                self.add(entry)
+
+    def add(self, entry: Entry) -> None:
+        if entry.kind == END:
+            self.ends.add((entry.first, entry.frames))
+        elif 0 < entry.frames <= len(self.stored) - entry.first:
+            where = slice(entry.first, entry.first + entry.frames)
+            self.count += entry.frames - int(np.count_nonzero(self.stored[where]))
+            self.stored[where] = True
+            self._types[where] = PIXEL_TYPES.index(entry.kind)
+            frame_bytes = (entry.stop - entry.offset) // entry.frames
+            self._offsets[where] = np.arange(entry.offset, entry.stop, frame_bytes)
+
+    @property
+    def stored_through(self) -> int:
+        return len(self.stored) if self.count == len(self.stored) else int(self.stored.argmin())
+
+    def end_of(self, leg: Leg) -> tuple[int, int] | None:
+        """Return (sent, exposed) if the leg's sender has said that it is done."""
+        own = [
+            end for end in self.ends if leg.start < end[1] <= leg.end or end[1] == leg.start == 0
+        ]
+        return (max(sent for sent, _ in own), max(seen for _, seen in own)) if own else None
+
+    def sent_through(self, leg: Leg) -> int:
+        """Return the index after the last frame of the leg that is known to have been taken."""
+        backwards = self.stored[leg.start : leg.end][::-1]
+        newest = leg.end - int(backwards.argmax()) if backwards.any() else leg.start
+        return max(newest, (self.end_of(leg) or (0, 0))[0])
+
+    def exposed_through(self, leg: Leg) -> int:
+        return max(self.sent_through(leg), (self.end_of(leg) or (0, 0))[1])
+
+    def exposed(self, legs: Sequence[Leg], *, unless_ruled_out: bool = False) -> NDArray[np.int32]:
+        """Return the positions known to have taken dose, or all that may have."""
+        pieces = []
+        for leg in legs:
+            unsure = unless_ruled_out and self.end_of(leg) is None
+            stop = leg.end if unsure else self.exposed_through(leg)
+            pieces.append(self.listed.positions[leg.start : stop])
+        return np.concatenate(pieces)
+
+    def in_arrival_order(self) -> NDArray[np.intp]:
+        indices = np.flatnonzero(self.stored)
+        return indices[np.argsort(self._offsets[indices], kind="stable")]
+
+    def frames(self, indices: NDArray[np.intp]) -> JournalFrames:
+        offsets, types = self._offsets[indices], self._types[indices]
+        return JournalFrames(self.path, self.frame_shape, offsets, types)

@@ -1,0 +1,134 @@
+"""The JSON records that the store keeps."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+from typing import Self
+
+from sparse4d import __version__
+from sparse4d._api import (
+    AcquisitionStatus,
+    Dose,
+    FrameCounts,
+    Passes,
+    PlanStatus,
+    ReconstructionStatus,
+    Stop,
+)
+from sparse4d._errors import InputError
+from sparse4d._model import Model
+from sparse4d._scan import grid_shape
+from sparse4d._settings import Settings
+from sparse4d.service._store.files import patiently, write_whole
+
+FORMAT_VERSION = 1
+
+
+class NewerFormatError(InputError):
+    def __init__(self, path: Path, version: int) -> None:
+        super().__init__(
+            f"{path.name} has format version {version}, and this sparse4d reads up to "
+            f"{FORMAT_VERSION}; upgrade sparse4d"
+        )
+
+
+class Record(Model):
+    format_version: int = FORMAT_VERSION
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        fields = json.loads(patiently(path.read_bytes))
+        if isinstance(fields, dict) and fields.get("format_version", 0) > FORMAT_VERSION:
+            raise NewerFormatError(path, fields["format_version"])
+        return cls.model_validate(fields, extra="ignore")
+
+    def write(self, path: Path, *, durable: bool = True) -> None:
+        write_whole(path, self.model_dump_json().encode(), durable=durable)
+
+
+class Leg(Model):
+    """One go down the scan list: the plan itself, or an extension."""
+
+    start: int
+    end: int
+    budget_end: int
+    """Where the fluence budget runs out, or `end`."""
+    stop: Stop | None = None
+    service_run: str
+    """The service that accepted it. No later one may move the beam for it."""
+    claimed: bool = False
+    """A driver has been told to run it, which happens at most once."""
+    key: str | None = None
+    """A digest of the Idempotency-Key that asked for it."""
+
+
+class Setup(Record):
+    """What was asked for."""
+
+    id: str
+    created: datetime
+    software_version: str = __version__
+    label: str
+    plan: PlanStatus
+    """Its optics are all that was declared, by the request, the plan or the detector."""
+    settings: Settings
+    passes: int | None
+    """None repeats until cancelled."""
+    simulated: bool
+    driven: bool
+    """One of our drivers sends the frames."""
+    hand_over: bool
+    legs: tuple[Leg, ...]
+
+    def first_status(self) -> AcquisitionStatus:
+        return AcquisitionStatus(
+            id=self.id,
+            plan=self.plan.id,
+            detector=self.plan.detector,
+            label=self.label,
+            simulated=self.simulated,
+            created=self.created,
+            state="armed",
+            ready=not self.driven,
+            scan_shape=grid_shape(self.plan.scan),
+            frame_shape=self.plan.estimate.frame_shape,
+            frames=FrameCounts(planned=self.legs[-1].end * (self.passes or 1)),
+            dose=Dose(),
+            passes=Passes(planned=self.passes),
+            extensions=len(self.legs) - 1,
+        )
+
+
+class StatusRecord(Record):
+    """How far it has come. The setup and the journals are enough to rebuild this."""
+
+    status: AcquisitionStatus
+
+
+class ReconstructionRecord(Record):
+    status: ReconstructionStatus
+    attempts: int = 0
+    """Starts without an outcome. It keeps a job that crashes the worker from doing so for ever."""
+
+
+class PlanRecord(Record):
+    plan: PlanStatus
+
+
+class KeyRecord(Record):
+    """What an Idempotency-Key started."""
+
+    acquisition: str
+    request: str
+    """A digest of the request's body."""
+    deleted: bool = False
+
+
+class ServiceRecord(Record):
+    run: str
+    stream_port: int
+
+
+class WorkerRecord(Record):
+    control_port: int
+    secret: str

@@ -1,0 +1,122 @@
+"""A stored acquisition as input for a reconstruction."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._api import ReconstructionStatus
+from sparse4d._errors import InputError
+from sparse4d._measurement import Measurement
+from sparse4d._optics import Optics
+from sparse4d._plan import plan_grid
+from sparse4d._scan import grid_shape
+from sparse4d._settings import Settings
+from sparse4d.service._store.layout import AcquisitionFolder
+from sparse4d.service._store.pass_index import PassIndex
+from sparse4d.service._store.records import ReconstructionRecord, Setup
+
+_HOLD_BYTES = 64 * 2**20  # frames below this are read once rather than slice by slice
+
+
+@dataclass(frozen=True)
+class Stored:
+    measurement: Measurement
+    optics: Optics
+    settings: Settings
+    provenance: dict[str, Any]
+
+
+def load_stored(path: Path, pass_number: int | None = None) -> Stored | None:
+    """Open an acquisition's folder, or one with a single acquisition below it. Else give None."""
+    folder = _find(path)
+    if folder is None:
+        return None
+    setup, passes = Setup.read(folder.setup), folder.passes()
+    if pass_number is None and len(passes) > 1:
+        raise InputError(f"{path} is a series of passes 0 to {passes[-1]}; choose one with --pass")
+    if (pass_number or 0) not in passes:
+        raise InputError(f"{path} has passes 0 to {passes[-1]}; choose one of those")
+    measurement = read_measurement(folder, setup, pass_number or 0)
+    if not len(measurement.positions):
+        raise InputError(f"{path} holds no frames")
+    newest = read_reconstruction(folder, folder.reconstructions()[-1])
+    origin = provenance(setup, newest, pass_number or 0)
+    del origin["settings"], origin["optics"]  # the caller may change both
+    return Stored(measurement, newest.optics, newest.settings, origin)
+
+
+def _find(path: Path) -> AcquisitionFolder | None:
+    path = path.parent if path.name == "acquisition.json" else path
+    patterns = ("", "acquisitions/*/", "store/acquisitions/*/")
+    found = [hit for pattern in patterns for hit in path.glob(f"{pattern}acquisition.json")]
+    if len(found) > 1:
+        raise InputError(
+            f"{path} holds {len(found)} acquisitions; name one, such as {max(found).parent}"
+        )
+    return AcquisitionFolder(found[0].parent) if found else None
+
+
+def read_reconstruction(folder: AcquisitionFolder, number: int) -> ReconstructionStatus:
+    return ReconstructionRecord.read(folder.reconstruction(number)).status
+
+
+def read_measurement(folder: AcquisitionFolder, setup: Setup, pass_number: int) -> Measurement:
+    """Return a pass's frames in list order, so that no result depends on how they arrived."""
+    index = PassIndex(folder, pass_number, setup.plan.estimate.frame_shape)
+    found = with_references(folder, measurement_of(setup, index, np.flatnonzero(index.stored)))
+    if np.prod(found.frames.shape) * found.frames.dtype.itemsize <= _HOLD_BYTES:
+        return replace(found, frames=found.frames[:])
+    return found
+
+
+def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) -> Measurement:
+    positions = index.listed.positions[indices]
+    return Measurement(
+        frames=index.frames(indices),
+        positions=positions,
+        scan_shape=grid_shape(setup.plan.scan),
+        grid=plan_grid(setup.plan),
+        check=index.listed.check[indices],
+        dwell_ms=setup.plan.scan.dwell_ms,
+        exposed=index.exposed(setup.legs),
+        rows_reached=_rows_reached(setup, index, positions),
+    )
+
+
+def _rows_reached(
+    setup: Setup, index: PassIndex, positions: NDArray[np.int32]
+) -> tuple[int, int] | None:
+    """A scan that goes row by row says nothing about the rows that it has not come to."""
+    if setup.plan.scan.order == "progressive" or not len(positions):
+        return None
+    planned_rows, rows = index.listed.positions[:, 0], positions[:, 0]
+    height = grid_shape(setup.plan.scan)[0]
+    start = 0 if rows.min() == planned_rows.min() else int(rows.min())
+    stop = height if rows.max() == planned_rows.max() else int(rows.max()) + 1
+    return None if (start, stop) == (0, height) else (start, stop)
+
+
+def with_references(folder: AcquisitionFolder, measurement: Measurement) -> Measurement:
+    def read(name: str) -> NDArray[np.float32] | None:
+        path = folder.reference(name)
+        return np.load(path, allow_pickle=False) if path.exists() else None
+
+    return replace(measurement, dark=read("dark"), gain=read("gain"))
+
+
+def provenance(setup: Setup, made_by: ReconstructionStatus, pass_number: int) -> dict[str, Any]:
+    """Return what an output file records about where it came from."""
+    return {
+        "acquisition": setup.id,
+        "label": setup.label,
+        "created": setup.created.isoformat(),
+        "simulated": setup.simulated,
+        "pass": pass_number,
+        "plan": setup.plan.model_dump(mode="json"),
+        "extensions": [leg.end - leg.start for leg in setup.legs[1:]],
+        "settings": made_by.settings.model_dump(mode="json"),
+        "optics": made_by.optics.model_dump(mode="json", exclude_none=True),
+    }
