@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from sparse4d.reconstruction._device.selection import select_device
+
 Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
 ArrayModule: TypeAlias = Any
 Result = TypeVar("Result")
@@ -82,7 +84,10 @@ def run_on(
     """Return `work(xp)`, the device that did it, and warnings.
 
     Work that does not fit the GPU starts again on the CPU, so it must leave nothing half changed.
+    Plain `cuda` is for tasks on a cluster: it means that process's own GPU, if it has a sound one.
     """
+    if device == "cuda":
+        device = select_device("auto")[0]
     if device == "cpu":
         return work(np), device, ()
     try:
