@@ -10,17 +10,31 @@ from sparse4d._errors import one_line
 from sparse4d.drivers._interface import Batch, Detector, DetectorError, Exposure, ScanGenerator
 
 
-class HandOver:
-    """Stands in for a scan generator where the user's own software plays the list."""
+class _OutOfReach:
+    """A beam that sparse4d can neither program nor blank."""
 
     def load(self, exposure: Exposure) -> None:
-        """The user's software fetches the list from the service."""
+        pass
 
     def start(self) -> None:
-        """The user's software starts once it sees that the acquisition is armed."""
+        pass
 
     def stop(self) -> None:
-        """The user's software must stop and blank once the acquisition is no longer exposing."""
+        pass
+
+
+class HandOver(_OutOfReach):
+    """The user's own software plays the list once the acquisition is armed, and blanks after."""
+
+
+class InternalTrigger(_OutOfReach):
+    """Starts a camera that times its own frames. It neither moves nor blanks the beam."""
+
+    def __init__(self, trigger: Callable[[], None]) -> None:
+        self._trigger = trigger
+
+    def start(self) -> None:
+        self._trigger()
 
 
 class Instrument:
@@ -50,7 +64,7 @@ class Instrument:
         if self._scanner is None or self._exposure is None or self._started_s is None:
             return self._reached
         whole = len(self._exposure.positions)
-        if isinstance(self._scanner, HandOver) or self._blanked_s is None:
+        if isinstance(self._scanner, _OutOfReach) or self._blanked_s is None:
             return whole
         # Frames can be lost, but no position lasts less than the dwell.
         dwells = (self._blanked_s - self._started_s) * 1e3 / self._exposure.dwell_ms
@@ -69,9 +83,12 @@ class Instrument:
             if self._scanner is not None:
                 self._scanner.load(exposure)
             self._detector.arm(exposure)
+        except BaseException:
+            self._halt()
+            raise
+        try:
             yield from self._expose(on_armed)
         finally:
-            self._halt()
             self._running = False
             if self._stop_failure is not None:
                 raise self._stop_failure
@@ -92,17 +109,21 @@ class Instrument:
         failure = None
         try:
             self._start(on_armed)
-        except Exception as error:
+        except BaseException as error:
             # A start that failed may still have moved the beam, so its frames are collected.
             failure = error
             self._halt()
+        # Named, so that it outlives this loop and is closed only after the beam has stopped.
+        frames = self._detector.frames()
         try:
-            for batch in self._detector.frames():
+            for batch in frames:
                 self._reached = max(self._reached, batch.first + len(batch.frames))
                 yield batch
         except DetectorError:
             if failure is None:
                 raise
+        finally:
+            self._halt()
         if failure is not None:
             raise failure
 

@@ -1,0 +1,18 @@
+"""DECTRIS ARINA, QUADRO and ELA, over SIMPLON and either version of its stream."""
+
+from sparse4d.drivers._checks import require_extra
+from sparse4d.drivers._dectris.options import DectrisOptions
+from sparse4d.drivers._instrument import HandOver, Instrument, InternalTrigger
+from sparse4d.drivers._registry import Driver
+
+
+def _open(options: DectrisOptions) -> Instrument:
+    require_extra("dectris", "cbor2", "lz4", "imagecodecs")
+    from sparse4d.drivers._dectris.detector import DectrisDetector
+
+    detector = DectrisDetector(options)
+    internal = options.trigger == "ints"
+    return Instrument(detector, InternalTrigger(detector.trigger) if internal else HandOver())
+
+
+DRIVER = Driver(DectrisOptions, _open)

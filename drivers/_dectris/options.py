@@ -1,0 +1,28 @@
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from sparse4d._model import Shape
+from sparse4d.drivers._network import NetworkOptions, Port, Setting
+
+Key = Annotated[str, Field(pattern=r"^\w+(/\w+)*$", max_length=100)]
+
+
+class DectrisOptions(NetworkOptions):
+    port: Port = 80
+    api_version: str = Field("1.8.0", pattern=r"^\d+\.\d+\.\d+$")
+    stream: Literal["auto", "v1", "v2"] = "auto"
+    """`auto` takes V2 where the detector has it."""
+    stream_v1_port: Port = 9999
+    stream_v2_port: Port = 31001
+    channel: str | None = None
+    """Which channel of stream V2 to keep. By default the first."""
+    trigger: Literal["exts", "exte", "ints"] = "exts"
+    """A pulse starts each frame; or each lasts while the line is high; or the camera is timed."""
+    compression: Literal["bslz4", "lz4", "none"] = "bslz4"
+    roi_bit_depth: Literal[8, 16] | None = None
+    """For a band of rows. By default, whatever the camera is set to."""
+    sensor: Shape | None = None
+    """(rows, columns) of the whole sensor, where it cannot be told from a band."""
+    settings: dict[Key, Setting] = {}
+    """Further keys of the detector's configuration, set before each run."""

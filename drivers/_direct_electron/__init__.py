@@ -1,0 +1,19 @@
+"""Direct Electron cameras and their FreeScan generator, through deapi."""
+
+from sparse4d.drivers._checks import require_extra
+from sparse4d.drivers._direct_electron.options import DirectElectronOptions
+from sparse4d.drivers._instrument import Instrument
+from sparse4d.drivers._registry import Driver
+
+
+def _open(options: DirectElectronOptions) -> Instrument:
+    require_extra("direct-electron", "deapi")
+    from sparse4d.drivers._direct_electron.camera import Camera
+    from sparse4d.drivers._direct_electron.freescan import FreeScan
+    from sparse4d.drivers._direct_electron.server import Server
+
+    server = Server(options)
+    return Instrument(Camera(server, options), FreeScan(server))
+
+
+DRIVER = Driver(DirectElectronOptions, _open)

@@ -1,0 +1,44 @@
+"""deapi's client, made to raise on failure and to keep to our time limit."""
+
+import logging
+import socket
+import time
+from typing import Any
+
+import deapi
+
+# It logs every buffer, and every failure that is raised here anyway.
+logging.getLogger("DECameraClientLib").setLevel(logging.CRITICAL)
+
+
+class Client(deapi.Client):  # type: ignore[misc]
+    """Overrides two private methods, which is why deapi is pinned to one minor version."""
+
+    usingMmf = False  # shared memory works on Windows only, and only with a local server
+
+    def __init__(self, timeout_s: float) -> None:
+        super().__init__()
+        self.timeout_s = timeout_s
+        self.accepted = False
+        """Whether the server accepted the last command: `start_acquisition` does not say."""
+
+    def _sendCommand(self, command: Any = None) -> Any:
+        response = super()._sendCommand(command)
+        self.accepted = response is not False
+        return response
+
+    def _recvFromSocket(self, sock: socket.socket, size: int) -> bytes:
+        # deapi waits 40 s or more, then returns what it has, and reports a hang-up as a refusal.
+        deadline_s = time.monotonic() + self.timeout_s
+        pieces, left = [], size
+        while left > 0:
+            sock.settimeout(max(deadline_s - time.monotonic(), 1e-3))
+            try:
+                piece = sock.recv(min(left, 2**22))
+            except ConnectionError as error:
+                raise OSError(str(error)) from None
+            if not piece:
+                raise OSError("the server closed it")
+            pieces.append(piece)
+            left -= len(piece)
+        return b"".join(pieces)

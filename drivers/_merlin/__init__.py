@@ -1,0 +1,15 @@
+"""Quantum Detectors Merlin, over its command and data sockets."""
+
+from sparse4d.drivers._instrument import HandOver, Instrument, InternalTrigger
+from sparse4d.drivers._merlin.detector import MerlinDetector
+from sparse4d.drivers._merlin.options import MerlinOptions
+from sparse4d.drivers._registry import Driver
+
+
+def _open(options: MerlinOptions) -> Instrument:
+    detector = MerlinDetector(options)
+    internal = options.trigger == "internal"
+    return Instrument(detector, InternalTrigger(detector.trigger) if internal else HandOver())
+
+
+DRIVER = Driver(MerlinOptions, _open)

@@ -1,0 +1,203 @@
+"""Sets Merlin up for a run, and reads it."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+
+from sparse4d._detector import DetectorInfo, Hardware
+from sparse4d._errors import InputError
+from sparse4d.drivers._checks import checked_sensor
+from sparse4d.drivers._interface import Batch, DetectorError, Exposure
+from sparse4d.drivers._merlin.options import MerlinOptions
+from sparse4d.drivers._merlin.protocol import MAX_FRAME_NUMBER
+from sparse4d.drivers._merlin.sockets import Commands, Frames
+from sparse4d.drivers._network import connect
+from sparse4d.drivers._series import BadFrameError, Frame, Series
+
+CHIP_SIDE = 256
+REDUCED_ROWS = (4, 8, 16, 32, 64, 128)
+ROW_MS_PER_BIT = CHIP_SIDE / (8 * 120e3)  # a chip's row leaves on eight lines at 120 MHz
+DTYPES = {1: "|u1", 6: "|u1", 12: "<u2", 24: "<u4"}
+TRIGGERS = {"rising": 1, "falling": 2, "rising-lvds": 3, "falling-lvds": 4, "internal": 5}
+BUSY, ARMED = 1, 4
+SETTLE_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Camera:
+    sensor: tuple[int, int]
+    depth: int
+    reduces_rows: bool
+
+    @property
+    def row_ms(self) -> float:
+        # Chips are read side by side, so a tall frame takes no longer than one chip.
+        return self.depth * ROW_MS_PER_BIT * min(1, CHIP_SIDE / self.sensor[0])
+
+
+@dataclass
+class _Run:
+    exposure: Exposure
+    sensor: tuple[int, int]
+    series: Series
+    commands: Commands
+    data: Frames
+    cropped: bool = False
+
+
+class MerlinDetector:
+    """Holds its connections only while it needs them, since Merlin serves one client."""
+
+    def __init__(self, options: MerlinOptions) -> None:
+        self._options = options
+        self._lock = threading.Lock()  # `stop` shares the command socket with the run's thread
+        self._run: _Run | None = None
+        self._data_port_seen = False
+
+    def describe(self) -> DetectorInfo:
+        with closing(Commands(self._options)) as commands:
+            camera = self._survey(commands)
+            version = commands.get("SOFTWAREVERSION") or "unknown"
+        if not self._data_port_seen:
+            connect("Merlin's data port", self._options, self._options.data_port).close()
+            self._data_port_seen = True
+        bands = REDUCED_ROWS if camera.reduces_rows else ()
+        internal = self._options.trigger == "internal"
+        return DetectorInfo(
+            sensor=camera.sensor,
+            dtype=DTYPES[camera.depth],
+            hardware=Hardware(bands=tuple((0, rows) for rows in bands), row_ms=camera.row_ms),
+            dwell_ms=max(1.0, round(camera.row_ms * camera.sensor[0] + 0.05, 1)),
+            # A full 1-bit counter is simply a count.
+            saturation_counts=2**camera.depth - 1 if camera.depth > 1 else None,
+            description=f"Merlin, {camera.depth}-bit counters, software {version[:40]}"
+            + (". Internal trigger: nothing moves the beam" if internal else ""),
+        )
+
+    def arm(self, exposure: Exposure) -> None:
+        if len(exposure.positions) > MAX_FRAME_NUMBER:
+            raise InputError(
+                f"Merlin numbers at most {MAX_FRAME_NUMBER:,} frames; scan fewer positions, "
+                "then extend the acquisition"
+            )
+        with ExitStack() as on_failure:
+            commands = on_failure.enter_context(closing(Commands(self._options)))
+            commands.run("ABORT")  # ends whatever a crash left running, and empties its buffers
+            camera = self._survey(commands)
+            data = Frames(self._options, camera.sensor, len(exposure.positions))
+            on_failure.callback(data.close)
+            for name, value in self._settings(camera, exposure).items():
+                commands.set(name, value)
+            data.discard_backlog()
+            series = Series(exposure, hand_over=self._options.trigger != "internal")
+            self._run = _Run(exposure, camera.sensor, series, commands, data)
+            on_failure.callback(self._finish)
+            with self._lock:
+                commands.run("STARTACQUISITION")
+                self._await_armed(commands, data)
+            on_failure.pop_all()
+
+    def trigger(self) -> None:
+        with self._lock:
+            if self._run:
+                self._run.commands.run("SOFTTRIGGER")
+
+    def frames(self) -> Iterator[Batch]:
+        if (run := self._run) is None:
+            return
+        try:
+            yield from run.series.batches(lambda: _receive(run))
+        finally:
+            self._finish()
+
+    def stop(self) -> None:
+        with self._lock:
+            if self._run is None or self._run.series.stopped.is_set():
+                return
+            try:
+                self._run.commands.run("STOPACQUISITION")  # unlike ABORT, it keeps buffered frames
+            except DetectorError as error:
+                log.warning("Merlin may still be armed: %s", error)
+            self._run.series.stopped.set()
+
+    def _finish(self) -> None:
+        self.stop()
+        with self._lock:
+            if self._run:
+                self._run.commands.close()
+                self._run.data.close()
+            self._run = None
+
+    def _survey(self, commands: Commands) -> _Camera:
+        options = self._options
+        depth = options.counter_depth or commands.integer("COUNTERDEPTH")
+        if depth is None or depth not in DTYPES:
+            raise DetectorError("Merlin does not give its counter depth; set `counter_depth`")
+        rows, columns = options.sensor or (commands.integer("IMAGEY"), commands.integer("IMAGEX"))
+        if rows is None or columns is None:
+            raise DetectorError("Merlin does not give its frame size; set `sensor`")
+        reduces = options.reduced_rows
+        if reduces is None:
+            reduces = commands.integer("ROIROWS") is not None
+        # Where a quad's reduced rows lie is not published, so only a single chip offers them.
+        reduces = reduces and rows <= CHIP_SIDE and columns == CHIP_SIDE
+        # IMAGEY may still show the band of the last run.
+        return _Camera(checked_sensor(CHIP_SIDE if reduces else rows, columns), depth, reduces)
+
+    def _settings(self, camera: _Camera, exposure: Exposure) -> dict[str, float | str]:
+        options, frames, dwell_ms = self._options, len(exposure.positions), exposure.dwell_ms
+        continuous = options.continuous and camera.depth < 24
+        readout_ms = camera.row_ms * exposure.grid.rows.count
+        # In continuous mode a frame counts for its whole period.
+        period_ms = max(dwell_ms, readout_ms) if continuous else dwell_ms + readout_ms
+        band = {"ROIROWS": exposure.grid.rows.count} if camera.reduces_rows else {}
+        return {
+            "FILEFORMAT": 0,
+            # Off first, since 24-bit counters and continuous reading exclude each other.
+            **({} if continuous else {"CONTINUOUSRW": 0}),
+            "COUNTERDEPTH": camera.depth,
+            **({"CONTINUOUSRW": 1} if continuous else {}),
+            **band,
+            "ACQUISITIONTIME": float(period_ms if continuous else dwell_ms),
+            "ACQUISITIONPERIOD": float(period_ms),
+            "NUMFRAMESTOACQUIRE": frames,
+            "NUMFRAMESPERTRIGGER": frames if options.trigger == "internal" else 1,
+            "TRIGGERSTART": TRIGGERS[options.trigger],
+            "TRIGGERSTOP": 0,
+            **{name.upper(): value for name, value in options.settings.items()},
+        }
+
+    def _await_armed(self, commands: Commands, data: Frames) -> None:
+        """STARTACQUISITION answers at once, and a trigger that comes too early is lost."""
+        began_s = time.monotonic()
+        while not data.await_header():
+            status, waited_s = commands.integer("DETECTORSTATUS"), time.monotonic() - began_s
+            # Some versions never say more than "busy".
+            if status == ARMED or (status == BUSY and waited_s > SETTLE_S):
+                return
+            if waited_s > self._options.timeout_s:
+                raise DetectorError(
+                    f"Merlin did not arm within {self._options.timeout_s:g} s (status {status}); "
+                    "look at its window for the cause"
+                )
+
+
+def _receive(run: _Run) -> Frame | None:
+    if (frame := run.data.receive()) is None:
+        return None
+    number, pixels = frame
+    rows, columns = run.exposure.grid.shape
+    if pixels.shape not in ((rows, columns), run.sensor):
+        raise BadFrameError(
+            f"Merlin sends {pixels.shape[0]}x{pixels.shape[1]} frames, but the plan needs "
+            f"{rows}x{columns}; check its ROI and gap settings, and the `sensor` option"
+        )
+    if len(pixels) > rows and not run.cropped:
+        run.cropped = True
+        log.warning("Merlin ignored ROIROWS, so the band saves no time; set reduced_rows = false")
+    return number, pixels[:rows]
