@@ -36,12 +36,16 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
+    if not address.strip():
+        raise InputError("the scheduler's address is empty; give one, or 'local'")
     try:
         import dask
         import distributed
     except ImportError:
         raise InputError("a scheduler needs Dask; install sparse4d[cluster]") from None
     with ExitStack() as stack:
+        # Dask sets its workers' thread counts by way of this process's environment.
+        stack.callback(_restore_environment, dict(os.environ))
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         local = address.strip().lower() == "local"
         scheduler = stack.enter_context(_local_cluster()) if local else address.strip()
@@ -56,6 +60,15 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
         executor = DaskExecutor(client)
         stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         yield executor
+
+
+def _restore_environment(before: dict[str, str]) -> None:
+    import dask
+
+    for name in dask.config.get("distributed.nanny.pre-spawn-environ"):
+        os.environ.pop(name, None)
+        if name in before:
+            os.environ[name] = before[name]
 
 
 def worker_environments(gpus: int, cores: int, visible: str | None) -> list[dict[str, str]]:

@@ -1,6 +1,8 @@
 """Choose the device, and trust no GPU that has not matched the CPU."""
 
+import ctypes
 import re
+import sys
 from functools import cache
 from importlib import import_module
 
@@ -35,6 +37,8 @@ def select_device(request: str) -> tuple[str, list[str]]:
 
 def find_gpus() -> tuple[int, str]:
     """Return how many GPUs can be used and, for when there are none, the cause and its remedy."""
+    if "cupy" not in sys.modules and not _has_driver():  # CuPy takes a second to say the same
+        return 0, "this machine has no NVIDIA driver; install one"
     try:
         cupy = import_module("cupy")
     except ImportError:
@@ -43,6 +47,14 @@ def find_gpus() -> tuple[int, str]:
         return cupy.cuda.runtime.getDeviceCount(), "CUDA shows none; check CUDA_VISIBLE_DEVICES"
     except RuntimeError as error:
         return 0, f"CUDA finds none ({one_line(error)}); check the NVIDIA driver"
+
+
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 @cache

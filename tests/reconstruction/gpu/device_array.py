@@ -100,7 +100,8 @@ def on_device(name, function, bound=False):
             result = function(*unwrap(args, name), **given)
         if leaf in ("empty", "empty_like"):
             result.fill(np.nan if result.dtype.kind in "fc" else 113)
-        return wrap(result)
+        unchanged = args and isinstance(args[0], ndarray) and result is args[0]._data
+        return args[0] if unchanged else wrap(result)
 
     return call
 

@@ -1,5 +1,6 @@
 """The fixture `gpu`: CuPy itself where there is a GPU, and the stand-in elsewhere."""
 
+import gc
 import sys
 from contextlib import contextmanager
 from functools import cache
@@ -33,3 +34,16 @@ def gpu():
     else:
         with stand_in_installed() as cupy:
             yield cupy
+
+
+@contextmanager
+def memory_limit(cupy, size):
+    """Leave `size` bytes of device memory free."""
+    pool = cupy.get_default_memory_pool()
+    gc.collect()
+    pool.free_all_blocks()
+    pool.set_limit(size=pool.used_bytes() + size)
+    try:
+        yield
+    finally:
+        pool.set_limit(size=0)

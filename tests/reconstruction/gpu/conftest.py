@@ -1,0 +1,1 @@
+from tests.reconstruction.gpu.fixtures import gpu  # noqa: F401

@@ -1,0 +1,87 @@
+"""A real Dask cluster of two worker processes on this machine."""
+
+import operator
+import os
+import socket
+import sys
+import time
+from concurrent.futures import wait
+
+import psutil
+import pytest
+
+from sparse4d import InputError
+from sparse4d.reconstruction import _cluster
+from sparse4d.reconstruction._cluster import cluster, worker_environments
+from tests.clusters import two_workers, worker_pids
+
+
+@pytest.fixture(scope="module")
+def executor():
+    with two_workers() as executor:
+        yield executor
+        started = worker_pids(executor)
+    assert not any(map(psutil.pid_exists, started))
+
+
+def test_the_private_cluster_listens_on_loopback_only_and_admits_no_stranger(executor):
+    for pid in (os.getpid(), *worker_pids(executor)):
+        sockets = psutil.Process(pid).net_connections()
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+    assert executor.client.scheduler.address.startswith("tls://127.0.0.1:")
+    with pytest.raises(InputError), cluster(executor.client.scheduler.address):
+        pass
+
+
+def test_arguments_results_and_errors_arrive_as_they_are(executor):
+    assert executor.submit(os.getpid).result(60) in worker_pids(executor)
+    assert executor.submit(dict, key=(len, "ab")).result(60) == {"key": (len, "ab")}
+    with pytest.raises(ZeroDivisionError):
+        executor.submit(operator.truediv, 1, 0).result(60)
+
+
+def test_cancelled_work_does_not_hold_up_a_wait(executor):
+    futures = [executor.submit(time.sleep, 0.3) for _ in range(40)]
+    for future in futures:
+        future.cancel()
+    assert not wait(futures, timeout=2).not_done
+
+
+def test_work_on_a_cluster_without_workers_ends_with_advice(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(_cluster, "PATIENCE_S", 0.4)
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with (
+        empty,
+        cluster(empty.scheduler_address) as executor,
+        pytest.raises(ConnectionError, match="no worker"),
+    ):
+        executor.submit(abs, -1).result(30)
+
+
+def test_an_address_where_no_scheduler_answers_is_named(monkeypatch):
+    monkeypatch.setattr(_cluster, "CONNECT_S", 0.3)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        port = silent.getsockname()[1]
+        for address in (f"tcp://127.0.0.1:{port}", f"nonsense://127.0.0.1:{port}", " "):
+            with pytest.raises(InputError, match="'local'"), cluster(address):
+                pass
+
+
+def test_without_an_address_dask_is_not_needed_and_with_one_it_is_asked_for(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with cluster(None) as executor:
+        assert executor is None
+    with pytest.raises(InputError, match=r"sparse4d\[cluster\]"), cluster("local"):
+        pass
+
+
+def test_each_local_worker_gets_one_gpu_or_one_core():
+    def gpus(*arguments):
+        return [each.get("CUDA_VISIBLE_DEVICES") for each in worker_environments(*arguments)]
+
+    assert gpus(0, 3, None) == [None] * 3
+    assert gpus(2, 16, None) == ["0", "1"]
+    assert gpus(2, 16, "3, GPU-ab") == ["3", "GPU-ab"]
