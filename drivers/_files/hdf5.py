@@ -1,0 +1,143 @@
+"""HDF5 in all its dialects: plain, EMD and py4DSTEM, HyperSpy, DECTRIS, and our own."""
+
+import json
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sparse4d._errors import InputError
+from sparse4d.drivers._files import arina
+from sparse4d.drivers._files.compact import COMPACT_FORMAT, open_compact
+from sparse4d.drivers._files.contents import Contents, Scale, array_contents, choose
+from sparse4d.drivers._files.hdf5_links import check_storage, member, open_file, small
+from sparse4d.drivers._files.options import FileOptions
+from sparse4d.drivers._files.own_attributes import EXTRAS, NAMES, adopt, check_version, plain
+
+_UNKNOWN: Scale = (1, "")
+
+
+def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
+    file = opened.enter_context(open_file(path))
+    check_version(file.attrs)
+    kind = plain(file.attrs.get("sparse4d_format"))
+    if kind == COMPACT_FORMAT:
+        return open_compact(file)
+    if options.dataset is None and arina.is_master(file):
+        return arina.open_master(path, file, opened)
+    dataset = file[choose(_shapes(file), options.dataset and "/" + options.dataset.lstrip("/"))]
+    check_storage(dataset)
+    contents = array_contents(dataset, options.detector_first, _scales(dataset))
+    contents.lost = _unwritten_frames(dataset, contents)
+    _hyperspy_optics(dataset.parent, contents)
+    adopt(contents, {**_own(file), **_own(dataset.parent), **_own(dataset)})
+    if dataset.ndim == 3:
+        contents.positions = small(dataset.parent, "positions")
+    if kind is not None:
+        _own_records(file, contents)
+    return contents
+
+
+def _shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "uifbc":
+            shapes[f"/{name}"] = item.shape
+
+    file.visititems(note)  # follows hard links only
+    return shapes
+
+
+def _own(item: Any) -> dict[str, Any]:
+    return {name: item.attrs[name] for name in NAMES if name in item.attrs}
+
+
+def _scales(dataset: h5py.Dataset) -> list[Scale]:
+    group, axes = dataset.parent, range(dataset.ndim)
+    if member(group, "axis-0") is not None:
+        return [_hyperspy_scale(member(group, f"axis-{axis}")) for axis in axes]
+    first = 0 if member(group, "dim0") is not None else 1  # EMD before 1.0 counts from 1
+    scales = [_emd_scale(group, f"dim{first + axis}") for axis in axes]
+    # py4DSTEM trusts its calibration group, and does not keep the dim vectors up to date.
+    calibration = member(
+        dataset.file, f"{group.name.split('/')[1] or '.'}/metadatabundle/calibration"
+    )
+    if calibration is not None and dataset.ndim == 4:
+        for start, space in ((0, "R"), (2, "Q")):
+            size, unit = (
+                plain(small(calibration, f"{space}_pixel_{n}")) for n in ("size", "units")
+            )
+            if isinstance(size, int | float) and unit not in (None, "pixels"):
+                scales[start : start + 2] = [(size, str(unit))] * 2
+    return scales
+
+
+def _emd_scale(group: h5py.Group, name: str) -> Scale:
+    values = small(group, name)
+    if np.ndim(values) != 1 or len(values) < 2 or values.dtype.kind not in "uif":
+        return _UNKNOWN
+    return float(values[1]) - float(values[0]), str(plain(group[name].attrs.get("units", "")))
+
+
+def _hyperspy_scale(axis: Any) -> Scale:
+    if axis is None or "scale" not in axis.attrs:
+        return _UNKNOWN
+    return float(axis.attrs["scale"]), str(plain(axis.attrs.get("units", "")))
+
+
+def _hyperspy_optics(group: h5py.Group, contents: Contents) -> None:
+    if (microscope := member(group, "metadata/Acquisition_instrument/TEM")) is not None:
+        for ours, theirs in (
+            ("voltage_kv", "beam_energy"),
+            ("semiangle_mrad", "convergence_angle"),
+        ):
+            contents.optics[ours] = plain(microscope.attrs.get(theirs))
+
+
+def _unwritten_frames(dataset: h5py.Dataset, contents: Contents) -> Any:
+    """An interrupted writer leaves chunks out, and HDF5 would read them as zeros."""
+    if dataset.chunks is None:
+        return None
+    grid = [
+        math.ceil(side / chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    ]
+    expected, found = math.prod(grid), dataset.id.get_num_chunks()
+    if found == expected:
+        return None
+    if (
+        contents.source.frame_shape != dataset.shape[-2:]
+        or max(expected, contents.source.count) > 2**28
+    ):
+        raise InputError(
+            f"expected {expected:,} chunks in {dataset.name}, found {found:,}; copy it again"
+        )
+    written = np.zeros(grid, bool)
+
+    def note(chunk: Any) -> None:
+        written[tuple(np.floor_divide(chunk.chunk_offset, dataset.chunks))] = True
+
+    dataset.id.chunk_iter(note)
+    owners = (
+        np.arange(n) // chunk for n, chunk in zip(dataset.shape[:-2], dataset.chunks, strict=False)
+    )
+    return ~written.all(axis=(-2, -1))[np.ix_(*owners)].ravel()
+
+
+def _own_records(file: h5py.File, contents: Contents) -> None:
+    contents.extras = {name: found for name in EXTRAS if (found := small(file, name)) is not None}
+    if "provenance" in file.attrs:
+        contents.provenance = json.loads(file.attrs["provenance"])
+    if (measured := small(file, "sparse4d/measured")) is None:
+        return
+    estimated = small(file, "sparse4d/estimated").astype(bool)
+    contents.lost = ~estimated.ravel()
+    if recovered := int((estimated & ~measured.astype(bool)).sum()):
+        contents.recovered_frames = recovered
+        contents.warnings.append(
+            f"{recovered:,} of this file's {measured.size:,} patterns were recovered, not measured. "
+            "Images and quality figures made from it treat them as measured."
+        )

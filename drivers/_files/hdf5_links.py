@@ -1,0 +1,83 @@
+"""HDF5 files can point at any other file. These helpers never leave the file's own folder."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from sparse4d._errors import InputError
+from sparse4d.drivers._files.contents import MAX_SMALL_ARRAY_BYTES
+from sparse4d.drivers._files.errors import from_formats_extra, sibling
+
+# A scan row's worth of chunks that span several rows, so that none is unpacked twice.
+_CHUNK_CACHE_BYTES = 256 * 2**20
+
+
+def open_file(path: Path) -> h5py.File:
+    if not h5py.is_hdf5(path):
+        with path.open("rb") as file:
+            raise InputError(
+                f"expected an HDF5 file, found one that starts with {file.read(8)!r}; "
+                "check its type"
+            )
+    return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES, rdcc_nslots=521)
+
+
+def member(group: Any, name: str) -> Any:
+    """Return what is stored at `name` in this very file, or None."""
+    for part in name.strip("/").split("/"):
+        link = group.get(part, getlink=True) if isinstance(group, h5py.Group) else None
+        if not isinstance(link, h5py.HardLink):
+            return None
+        group = group[part]
+    return group
+
+
+def small(group: Any, name: str) -> Any:
+    """Return the values of a data set that is not frames, or None."""
+    found = member(group, name)
+    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
+        return None
+    if found.nbytes > MAX_SMALL_ARRAY_BYTES:
+        raise InputError(f"{found.name}, of shape {found.shape}, is too large; check the file")
+    return found[()]
+
+
+def check_storage(dataset: h5py.Dataset, *, may_be_virtual: bool = True) -> None:
+    """Refuse frames that lie outside the folder, or that HDF5 would make up as zeros."""
+    if dataset.external or (dataset.is_virtual and not may_be_virtual):
+        raise InputError(f"the values of {dataset.name} lie in other files; open those instead")
+    if dataset.is_virtual:
+        _check_sources(dataset)
+        return
+    if not dataset.id.get_storage_size():
+        raise InputError(f"expected frames in {dataset.name}, found that none was ever written")
+    layout = dataset.id.get_create_plist()
+    filters = (layout.get_filter(index)[0] for index in range(layout.get_nfilters()))
+    if not all(map(h5py.h5z.filter_avail, filters)):
+        from_formats_extra("hdf5plugin")
+
+
+def _check_sources(dataset: h5py.Dataset) -> None:
+    path, sources = Path(dataset.file.filename), dataset.virtual_sources()
+    for file_name, name in {(source.file_name, source.dset_name) for source in sources}:
+        if "%" in file_name + name:  # a pattern that HDF5 expands by itself
+            raise InputError(f"the values of {dataset.name} lie in other files; open those instead")
+        with open_file(path if file_name == "." else sibling(path, file_name)) as file:
+            check_storage(required(file, name), may_be_virtual=False)
+    mapped = sum(source.vspace.get_select_npoints() for source in sources)
+    if mapped < math.prod(dataset.shape):
+        raise InputError(
+            f"expected {math.prod(dataset.shape):,} values in {dataset.name}, found sources for "
+            f"{mapped:,}; open the source files instead"
+        )
+
+
+def required(file: h5py.File, name: str) -> h5py.Dataset:
+    found = member(file, name)
+    if not isinstance(found, h5py.Dataset):
+        raise InputError(
+            f"expected the data set {name} in {Path(file.filename).name}, found none; copy it again"
+        )
+    return found

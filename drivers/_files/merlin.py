@@ -1,0 +1,112 @@
+"""Merlin .mib recordings, with the .hdr file beside them if there is one."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._errors import InputError
+from sparse4d.drivers._files.contents import MAX_FRAMES, Contents
+from sparse4d.drivers._files.errors import from_formats_extra, sibling
+from sparse4d.drivers._files.options import FileOptions
+from sparse4d.drivers._files.sources import BinaryFrames, file_size
+from sparse4d.drivers._files.text import read_settings
+
+_NUMBERS = 10**6  # a frame's number has six digits
+_STAMPS_READ = 8200  # two rows of the widest scan
+
+
+def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
+    hdr, mib = (
+        path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (".hdr", ".mib")
+    )
+    path = path if path == mib else sibling(path, mib.name)
+    file = opened.enter_context(path.open("rb"))
+    if (start := file.read(8))[:4] != b"MQ1,":
+        raise InputError(f"expected a Merlin frame header (MQ1), found {start!r}; check the file")
+    layout = from_formats_extra("rsciio.quantumdetector._api").MIBProperties()
+    layout.parse_file(str(path))
+    if layout.raw:
+        raise InputError(
+            "expected processed pixels, found Merlin's RAW mode (R64), which is not supported; "
+            "record with RAW mode off"
+        )
+    dtype, head = np.dtype(layout.dtype).newbyteorder(">"), layout.head_size
+    stride = head + layout.merlin_size[0] * layout.merlin_size[1] * dtype.itemsize
+    settings = read_settings(sibling(path, hdr.name), ":\t") if hdr.is_file() else {}
+    planned = int(settings.get("Frames in Acquisition (Number)", 0))
+    count, spare = divmod(file_size(file), stride)
+    # Rows come bottom first, as RosettaSciIO gives them.
+    source = BinaryFrames(
+        file,
+        layout.merlin_size,
+        dtype,
+        max(planned, count + 1) if spare else count,
+        head,
+        head,
+        True,
+    )
+    contents = Contents(source, dwell_ms=layout.exposure or None)
+    _place_by_number(contents, _frame_numbers(file, stride, count), planned)
+    per_trigger = int(settings.get("Frames per Trigger (Number)", 1))
+    if int(settings.get("ScanX", 0)) > 0 and int(settings.get("ScanY", 0)) > 0:
+        contents.scan_shape = int(settings["ScanY"]), int(settings["ScanX"])
+    elif 1 < per_trigger < planned and planned % per_trigger == 0:
+        contents.scan_shape = planned // per_trigger, per_trigger
+        contents.scan_guessed_from = "the frames per trigger"
+    elif contents.lost is None and (columns := _row_length(file, stride, head, count)):
+        contents.scan_shape = count // columns, columns
+        contents.scan_guessed_from = "the pauses between frames"
+    return contents
+
+
+def _frame_numbers(file: IO[bytes], stride: int, count: int) -> NDArray[np.intp]:
+    """Return each frame's place in the series, from 0, by the camera's own count."""
+
+    def number(index: int) -> int:
+        file.seek(index * stride + 4)
+        return int(file.read(9).partition(b",")[0]) - 1
+
+    first = number(0)
+    if (number(count - 1) - first) % _NUMBERS == (count - 1) % _NUMBERS:
+        return first + np.arange(count)
+    steps = np.diff([number(index) for index in range(count)], prepend=0) % _NUMBERS
+    if not ((steps[1:] > 0) & (steps[1:] < _NUMBERS // 2)).all():
+        raise InputError(
+            "expected rising frame numbers, found several series in one file; split it"
+        )
+    return np.cumsum(steps)
+
+
+def _place_by_number(contents: Contents, numbers: NDArray[np.intp], planned: int) -> None:
+    if numbers[-1] >= planned:  # nothing says where the series began
+        numbers = numbers - numbers[0]
+    total = max(planned, int(numbers[-1]) + 1)
+    if total > MAX_FRAMES:
+        raise InputError(f"it announces {total:,} frames, over the limit of {MAX_FRAMES:,}")
+    if total > len(numbers):
+        contents.lost = np.ones(total, bool)
+        contents.lost[numbers] = False
+        contents.lost_take_no_room = True
+
+
+def _row_length(file: IO[bytes], stride: int, head: int, count: int) -> int | None:
+    """Return the period of the flyback pauses, if they stand out and are regular."""
+    stamps = []
+    for index in range(min(count, _STAMPS_READ)):
+        file.seek(index * stride)
+        if not (stamp := re.search(rb"MQ1A,([\dT:.-]{19,29})", file.read(head))):
+            return None
+        stamps.append(np.datetime64(stamp[1].decode(), "ns"))
+    gaps_ns = np.diff(stamps).astype(np.int64)
+    if len(gaps_ns) < 3:
+        return None
+    excess = gaps_ns - np.median(gaps_ns)
+    pauses = np.flatnonzero(excess > max(excess.max() / 2, 1000)) + 1
+    if not len(pauses) or pauses[0] < 2 or count % pauses[0]:
+        return None
+    regular = np.array_equal(pauses, np.arange(pauses[0], len(stamps), pauses[0]))
+    return int(pauses[0]) if regular else None

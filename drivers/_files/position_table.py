@@ -1,0 +1,184 @@
+"""Finds the row and column of each position in a table of text."""
+
+import csv
+import re
+from array import array
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._errors import InputError
+from sparse4d._model import MAX_SIDE
+from sparse4d.drivers._files.options import AxisOrder
+
+Line = tuple[int, str]
+
+_MAX_LINE = 10_000
+_MAX_PREAMBLE_LINES = 1000
+_COMMENT = ("#", "%", "//")
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
+_THOUSANDS = re.compile(r"[1-4][.,]000")
+_AXES = {"row": "row", "rows": "row", "r": "row", "y": "y", "iy": "y", "x": "x", "ix": "x"} | (
+    dict.fromkeys(("col", "cols", "column", "columns", "c"), "col")
+)
+_FILLER = {"scan", "probe", "beam", "grid", "position", "pos", "coordinate", "coord", "index"} | {
+    *("idx", "number", "no", "px", "pixel", "pixels"),
+}
+_UNITS = {"nm", "um", "µm", "μm", "pm", "mm", "m", "å", "angstrom", "v", "fraction", "frac"}
+
+
+def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
+    lines = _lines(text)
+    header, first = _preamble(lines)
+    separator = _separator(first[1])
+    width = len(header or _cells(first[1], separator))
+    columns = axis_columns(header, axis_order) or _unnamed_columns(first, width, axis_order)
+    # With a separator that may repeat, a blank cell would shift the others unnoticed.
+    fewest = width if separator == " " else max(columns) + 1
+    values, doubtful, plain = array("i"), None, False
+    for number, line in chain([first], lines):
+        if line.lstrip(' \t"').startswith(_COMMENT):
+            continue
+        cells = _cells(line, separator)
+        if not fewest <= len(cells) <= width:
+            raise InputError(
+                f"expected {width} values on line {number}, found {len(cells)} in {line[:60]!r}; "
+                "correct or remove that line"
+            )
+        for column in columns:
+            cell = cells[column]
+            values.append(_index(cell, number))
+            if cell.isdecimal():
+                plain = True
+            elif _THOUSANDS.fullmatch(cell):
+                doubtful = doubtful or (cell, number)
+    if doubtful and plain:
+        raise InputError(
+            f"{doubtful[0]} on line {doubtful[1]} could be ones or thousands; write it without a mark"
+        )
+    return np.array(values, np.int32).reshape(-1, 2)
+
+
+def axis_columns(names: Sequence[str], axis_order: AxisOrder | None) -> tuple[int, int] | None:
+    """Return which of `names` hold the row and the column, if they say so."""
+    axes = [_axis(name) for name in names]
+    for down, across in (("row", "col"), ("y", "x")):
+        if down not in axes or across not in axes:
+            continue
+        row, column = axes.index(down), axes.index(across)
+        if axes.count(down) > 1 or axes.count(across) > 1:
+            raise InputError(f"the header names {down} or {across} twice; keep one of each")
+        _refuse_units(f"{names[row]} {names[column]}")
+        if axis_order not in (None, "row,col" if row < column else "x,y"):
+            raise InputError(f"its header contradicts --axis-order {axis_order}; leave that out")
+        return row, column
+    return None
+
+
+def _lines(text: str) -> Iterator[Line]:
+    for number, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r\n|\r|\n|\Z)", text), 1):
+        if len(match[1]) > _MAX_LINE:
+            raise InputError(
+                f"expected one position a line, found {len(match[1]):,} characters on line "
+                f"{number}; check the file"
+            )
+        if match[1].strip(' \t,;|"\xa0\0\x1a'):
+            yield number, match[1]
+
+
+def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
+    """Pass over titles, and return the header's cells and the first line of values."""
+    header: list[str] = []
+    for _, (number, line) in zip(range(_MAX_PREAMBLE_LINES), lines, strict=False):
+        bare = line.lstrip("#%/")
+        cells = _cells(bare, _separator(bare))
+        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
+        axes = set(map(_axis, cells))
+        if {"row", "col"} <= axes or {"x", "y"} <= axes:
+            header = cells
+        elif line.lstrip(' \t"').startswith(_COMMENT):
+            continue
+        elif (header and any(numeric)) or (len(numeric) > 1 and all(numeric)):
+            return header, (number, line)
+        elif header or numeric[:1] == [True] != numeric[1:2]:
+            _check_not_values(cells, (number, line), below_header=bool(header))
+    raise InputError("expected lines of two whole numbers, found none; check the file")
+
+
+def _check_not_values(cells: list[str], line: Line, *, below_header: bool) -> None:
+    """Only a row of units or a rule may stand between the header and the values."""
+    if below_header:
+        _refuse_units(line[1])
+    if (below_header and not set(_words(line[1])) <= _FILLER) or (
+        len(cells) == 2 and _separator(line[1]) != " " and _NUMBER.fullmatch(cells[0])
+    ):
+        raise InputError(
+            f"expected whole numbers on line {line[0]}, found {line[1][:60]!r}; "
+            "correct or remove that line"
+        )
+
+
+def _unnamed_columns(first: Line, width: int, axis_order: AxisOrder | None) -> tuple[int, int]:
+    if width != 2:
+        raise InputError(
+            f"line {first[0]} has {width} values, and no header says which are the position; "
+            "name two of them row and col"
+        )
+    if axis_order is None:
+        raise InputError(
+            "no header says which value is the row; add the header row,col or x,y, "
+            "or give --axis-order"
+        )
+    return (0, 1) if axis_order == "row,col" else (1, 0)
+
+
+def _separator(line: str) -> str:
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    for mark in ";\t|,:":
+        # Tabs that only pad another separator, or the line's ends, are not one.
+        if mark in (re.sub(r"\s*,\s+|\s+,", ",", unquoted.strip()) if mark == "\t" else unquoted):
+            return mark
+    return " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        cells = re.sub(r"\s+(?=[(\[][^\W\d])", "", line).split()  # keeps `x (px)` together
+    elif '"' in line:
+        cells = next(
+            csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True)
+        )
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip(" \t\xa0\u200b\"'()[]\0\x1a") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _index(cell: str, line_number: int) -> int:
+    value = float(cell.replace(",", ".")) if cell.isdecimal() or _NUMBER.fullmatch(cell) else -1.0
+    if not (0 <= value < MAX_SIDE and value.is_integer()):
+        raise InputError(
+            f"expected a grid index from 0 to {MAX_SIDE - 1} on line {line_number}, "
+            f"found {cell[:40]!r}; list whole rows and columns"
+        )
+    return int(value)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
+
+
+def _axis(name: str) -> str | None:
+    words = [word for word in _words(name) if word not in _FILLER and word not in _UNITS]
+    return _AXES.get(words[0]) if len(words) == 1 else None
+
+
+def _refuse_units(text: str) -> None:
+    if units := _UNITS.intersection(_words(text)):
+        raise InputError(
+            f"expected grid indices, found positions in {min(units)}; list whole rows and columns"
+        )

@@ -1,0 +1,94 @@
+"""`sparse4d simulate`"""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from sparse4d.service._cli.options import pair, panel
+
+_microscope = panel("Microscope (the defaults are the paper's)")
+_structure = panel("Structure files")
+
+
+def simulate(
+    specimen: Annotated[
+        str, Argument(help="y5si3, interface, defects, or a structure file (CIF, XYZ, ...).")
+    ],
+    out: Annotated[Path, Option(help="The HDF5 file to write.")],
+    compact: Annotated[
+        bool, Option("--compact", help="Store a few MB that give fresh shot noise on each run.")
+    ] = False,
+    seed: Annotated[int, Option(min=0, help="Sets the disorder and the shot noise.")] = 2309,
+    scan: Annotated[str | None, _microscope("Positions.", metavar="RxC")] = None,
+    sensor: Annotated[int | None, _microscope("Detector pixels a side.")] = None,
+    voltage_kv: Annotated[float | None, _microscope("Accelerating voltage.")] = None,
+    semiangle_mrad: Annotated[float | None, _microscope("Convergence semi-angle.")] = None,
+    scan_step_nm: Annotated[float | None, _microscope("Distance between positions.")] = None,
+    detector_pixel_mrad: Annotated[float | None, _microscope("One detector pixel.")] = None,
+    probe_current_pa: Annotated[float | None, _microscope("Sets the counts.")] = None,
+    dwell_ms: Annotated[float | None, _microscope("Sets the counts.")] = None,
+    defocus_nm: Annotated[float | None, _microscope("Focus below the middle plane.")] = None,
+    zone_axis: Annotated[str | None, _structure("Along the beam.", metavar="U,V,W")] = None,
+    thickness_nm: Annotated[float | None, _structure("The default is one cell.")] = None,
+) -> None:
+    """Simulate a fully sampled scan by multislice (needs the `simulate` extra)."""
+    flags = locals() | {"scan": pair(scan, "--scan")}
+    import h5py
+    import numpy as np
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from sparse4d import InputError, __version__
+    from sparse4d.drivers._specimens import store
+    from sparse4d.drivers._specimens.conditions import PAPER_CONDITIONS, Conditions
+    from sparse4d.service._outputs.atomic import published
+
+    name, path = specimen.lower(), Path(specimen)
+    if name not in PAPER_CONDITIONS and not path.is_file():
+        raise InputError(
+            f"{specimen} is no file; name one, or one of {', '.join(PAPER_CONDITIONS)}"
+        )
+    if name in PAPER_CONDITIONS and (zone_axis, thickness_nm) != (None, None):
+        raise InputError("--zone-axis and --thickness-nm are for structure files; leave them out")
+    if out.resolve() == path.resolve():
+        raise InputError("--out names the structure file itself; choose another name")
+    given = {key: flags[key] for key in Conditions.model_fields if flags[key] is not None}
+    conditions = Conditions(**PAPER_CONDITIONS.get(name, {}) | given)
+    try:
+        from sparse4d.drivers._specimens import multislice, structures
+    except ImportError as error:
+        raise InputError(f"{error}; run: pip install 'sparse4d[simulate]'") from None
+
+    rng = np.random.default_rng(seed)
+    if name in structures.NAMED:
+        atoms = structures.NAMED[name](conditions, rng)
+    else:
+        atoms = structures.from_file(path, conditions, _direction(zone_axis), thickness_nm)
+    with (
+        Progress(console=Console(stderr=True)) as bar,
+        published(out) as partial,
+        h5py.File(partial, "w") as file,
+    ):
+        task = bar.add_task("Multislice", total=1)
+        tiles = multislice.tiles(atoms, conditions, lambda done: bar.update(task, completed=done))
+        if compact:
+            store.write_compact(file, tiles, conditions)
+        else:
+            store.write_full(file, tiles, conditions, rng)
+            file["atoms/numbers"], file["atoms/xyz_nm"] = atoms.numbers, atoms.positions / 10
+        file.attrs.update(specimen=path.name, seed=str(seed), version=__version__)
+    print(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB of simulated data)")
+
+
+def _direction(text: str | None) -> tuple[int, ...] | None:
+    from sparse4d import InputError
+
+    if text is None:
+        return None
+    bare = text.strip(" []")
+    parts = re.split(r"[,\s]+", bare) if re.search(r"[,\s]", bare) else re.findall(r"-?.", bare)
+    if len(parts) != 3 or not all(re.fullmatch(r"-?\d{1,2}", part) for part in parts):
+        raise InputError(f"--zone-axis takes three whole numbers such as 1,1,0, not {text!r}")
+    return tuple(map(int, parts))
