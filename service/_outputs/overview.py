@@ -1,0 +1,205 @@
+"""The labelled picture of a result."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import hsv_to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from numpy.typing import NDArray
+
+from sparse4d._report import Report
+from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d.service._outputs.captions import Captions, captions, percent
+from sparse4d.service._outputs.png import colour_map, rgba
+from sparse4d.service._outputs.record import SOFTWARE, record_json
+from sparse4d.service._outputs.styles import display_range, style
+
+# Lengths are pixels of the picture, from its top left.
+_COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 384, 24, 32, 34, 62, 26
+_WIDTH = 2 * _MARGIN + _COLUMNS * _SIDE + (_COLUMNS - 1) * _GAP
+_LETTERS_A_LINE = 170
+_PAPER, _BLANK, _INK, _FAINT, _ALERT = "#12151b", "#0b2545", "#eef1f5", "#a4adba", "#ffc24d"
+_PREFERRED = (
+    *("phase", "laadf", "abf", "dpc", "com_field", "charge_density", "dose"),
+    *("bf", "icom", "uncertainty", "com_x", "com_y"),
+)
+_PANELS, _MOST_VIRTUAL = 8, 8
+
+
+@dataclass(frozen=True)
+class _Panel:
+    name: str
+    image: NDArray[Any]
+    title: str
+    note: str
+    limits: tuple[float, float]
+
+
+def overview_png(
+    images: Mapping[str, NDArray[Any]], report: Report, provenance: Mapping[str, Any]
+) -> bytes:
+    words = captions(images.get("sampled"), report, provenance)
+    panels = _panels(images, report, words.origin)
+    alerts = [
+        line
+        for warning in words.warnings
+        for line in textwrap.wrap(f"Warning: {warning}", _LETTERS_A_LINE, subsequent_indent="    ")
+    ]
+    rows, columns = panels[0].image.shape[:2] if panels else (1, 1)
+    tall = min(max(round(_SIDE * rows / columns), 120), 2 * _SIDE)
+    top, pitch = 76 + _LINE * len(words.facts), _ABOVE + tall + _BELOW
+    bottom = top + pitch * math.ceil(len(panels) / _COLUMNS)
+    sheet = _Sheet(bottom + _LINE * len(alerts) + 20)
+    _heading(sheet, words)
+    for index, panel in enumerate(panels):
+        row, column = divmod(index, _COLUMNS)
+        x, y = _MARGIN + column * (_SIDE + _GAP), top + row * pitch + _ABOVE
+        _draw(sheet, panel, (x, y, _SIDE, tall), report)
+    for index, line in enumerate(alerts):
+        sheet.text(_MARGIN, bottom + 16 + _LINE * index, line, 16, _ALERT)
+    return sheet.png(record_json(report, provenance))
+
+
+def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> list[_Panel]:
+    virtual = [name for name in images if name not in BUILT_IN_IMAGES][:_MOST_VIRTUAL]
+    ours = [name for name in _PREFERRED if name in images]
+    panels = []
+    if "sampled" in images and not (visited := images["sampled"] > 0).all():
+        name = next((n for n in ("laadf", "bf", "abf", *virtual) if n in images), "sampled")
+        image, limits = np.where(visited, images[name], np.nan), display_range(name, images[name])
+        note = f"{percent(visited.mean())} of positions"
+        panels.append(_Panel(name, image, f"Visited: {style(name).title}", note, limits))
+    count = _COLUMNS * math.ceil((_PANELS + len(virtual)) / _COLUMNS)
+    for name in ours[: count - len(panels) - len(virtual)] + virtual:
+        note = "" if name in ("dose", "uncertainty") else origin
+        if origin == "recovered" and (quality := report.quality.get(name)):
+            note = f"recovered, expect {quality.psnr_db:.0f} dB"
+        limits = display_range(name, images[name])
+        panels.append(_Panel(name, images[name], style(name).title, note, limits))
+    return panels
+
+
+class _Sheet:
+    """A figure that is addressed in pixels."""
+
+    def __init__(self, height: int) -> None:
+        self._height = height
+        self._figure = Figure((_WIDTH / 72, height / 72), dpi=72, facecolor=_PAPER)
+
+    def text(self, x: float, y: float, text: str, size: int, colour: str, **more: Any) -> None:
+        place = x / _WIDTH, 1 - y / self._height
+        self._figure.text(
+            *place, text, size=size, color=colour, parse_math=False, usetex=False, **more
+        )
+
+    def picture(
+        self, box: tuple[float, float, float, float], pixels: NDArray[Any], **more: Any
+    ) -> Axes:
+        x, y, width, height = box
+        axes = self._figure.add_axes(
+            (x / _WIDTH, 1 - (y + height) / self._height, width / _WIDTH, height / self._height)
+        )
+        axes.set_axis_off()
+        axes.imshow(pixels, origin="upper", **more)
+        return axes
+
+    def png(self, record: str) -> bytes:
+        buffer = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a label in any script
+            metadata = {"Software": SOFTWARE, "Description": record}
+            self._figure.savefig(buffer, format="png", dpi=72, facecolor=_PAPER, metadata=metadata)
+        return buffer.getvalue()
+
+
+def _heading(sheet: _Sheet, words: Captions) -> None:
+    sheet.text(_MARGIN, 50, words.title, 28, _INK, weight="bold")
+    if words.simulated:
+        badge = {"boxstyle": "round,pad=0.4", "facecolor": _ALERT, "linewidth": 0}
+        text = "SIMULATED: no specimen was exposed"
+        sheet.text(
+            _WIDTH - _MARGIN - 6, 46, text, 16, _PAPER, ha="right", weight="bold", bbox=badge
+        )
+    for index, line in enumerate(words.facts):
+        sheet.text(_MARGIN, 82 + _LINE * index, line, 17, _FAINT if index else _INK)
+
+
+def _draw(sheet: _Sheet, panel: _Panel, box: tuple[int, int, int, int], report: Report) -> None:
+    x, y, width, height = box
+    title = panel.title if len(panel.title) <= 22 else f"{panel.title[:21]}…"
+    sheet.text(x, y - 10, title, 17, _INK, weight="bold")
+    sheet.text(x + width, y - 10, panel.note, 13, _FAINT, ha="right")
+    pixels = rgba(panel.name, panel.image, *panel.limits)
+    pixels[pixels[..., 3] == 0] = [*bytes.fromhex(_BLANK[1:]), 255]
+    coarse = max(panel.image.shape[:2]) <= _SIDE
+    axes = sheet.picture(
+        box, pixels, aspect="equal", interpolation="nearest" if coarse else "hanning"
+    )
+    _scale_bar(axes, panel.image.shape[1], report.calibration.scan_step_nm)
+    below = y + height + 8
+    if panel.name == "com_field":
+        sheet.picture((x, below - 2, 44, 44), _wheel(), aspect="equal")
+        sheet.text(x + 54, below + 26, "hue: direction, brightness: magnitude", 14, _FAINT)
+        return
+    sheet.picture((x, below, width, 10), colour_map(panel.name)[None], aspect="auto")
+    low, high = _tick_labels(*panel.limits)
+    unit = report.units.get(panel.name, "")[:30]
+    for share, text, align in ((0, low, "left"), (0.5, unit, "center"), (1, high, "right")):
+        sheet.text(x + share * width, below + 28, text, 14, _FAINT, ha=align)
+
+
+def _tick_labels(low: float, high: float) -> list[str]:
+    """Three digits, or as many as it takes to tell the two ends apart."""
+    digits = 3 + max(0, int(math.log10(max(abs(low), abs(high)) / (high - low))))
+    labels = (f"{v:,.0f}" if 1e3 <= abs(v) < 1e6 else f"{v:z.{digits}g}" for v in (low, high))
+    return [label.replace("-", "−") for label in labels]
+
+
+def scale_bar_length(columns: int, step_nm: float | None) -> tuple[float, str]:
+    """Return a round length of about a quarter of the field, in positions and in words."""
+    most = max(columns / 3, 1) * (step_nm or 1)
+    decade = 10.0 ** math.floor(math.log10(most))
+    length = max((n * decade for n in (2, 5) if n * decade <= most), default=decade)
+    if step_nm is None:
+        return length, f"{length:g} px"
+    return length / step_nm, f"{length / 1e3:g} µm" if length >= 1e3 else f"{length:g} nm"
+
+
+def _scale_bar(axes: Axes, columns: int, step_nm: float | None) -> None:
+    positions, label = scale_bar_length(columns, step_nm)
+    ends = 0.05, 0.05 + positions / columns
+    look: dict[str, Any] = {
+        "color": "white",
+        "transform": axes.transAxes,
+        "scalex": False,
+        "scaley": False,
+    }
+    edge = withStroke(linewidth=8, foreground="black")
+    axes.plot(ends, (0.05, 0.05), linewidth=5, solid_capstyle="butt", path_effects=[edge], **look)
+    axes.annotate(
+        label,
+        (sum(ends) / 2, 0.05),
+        (0, 8),
+        "axes fraction",
+        "offset points",
+        ha="center",
+        size=16,
+        weight="bold",
+        color="white",
+        path_effects=[withStroke(linewidth=3, foreground="black")],
+    )
+
+
+def _wheel() -> NDArray[np.float64]:
+    y, x = np.mgrid[-1:1:88j, -1:1:88j]  # type: ignore[misc]
+    radius, hue = np.hypot(x, y), np.arctan2(y, x) / (2 * np.pi) % 1
+    colours = hsv_to_rgb(np.dstack([hue, np.ones_like(hue), np.minimum(radius, 1)]))
+    return np.dstack([colours, radius <= 1])
