@@ -10,11 +10,17 @@ from scipy.ndimage import uniform_filter
 Image = NDArray[np.floating[Any]]
 
 SSIM_WINDOW = 7
+EXACT_DB = 100.0
 
 
 class Score(NamedTuple):
     psnr_db: float
     ssim: float
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether only rounding tells the image from the reference."""
+        return self.psnr_db > EXACT_DB
 
 
 def score(image: Image, reference: Image) -> Score | None:

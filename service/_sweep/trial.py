@@ -1,0 +1,111 @@
+"""One point of a sweep: its work, which any process can do, and its saved outcome."""
+
+import hashlib
+import time
+import zipfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d import __version__
+from sparse4d._errors import InputError
+from sparse4d._optics import Optics
+from sparse4d._report import Report
+from sparse4d._scan import Scan
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._device import select_device
+from sparse4d.reconstruction._pipeline import analyse
+from sparse4d.service._outputs.atomic import published
+from sparse4d.service._sweep.source import Source, fingerprint, sample
+from sparse4d.service._sweep.study import Point
+
+FORMAT_VERSION = 1
+SCORED_IMAGES = ("phase", "com_y", "com_x", "dpc", "abf", "laadf")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    images: dict[str, NDArray[np.float32]]
+    report: Report
+    compute_s: float
+
+    def save(self, path: Path) -> None:
+        arrays: dict[str, Any] = {f"image.{name}": image for name, image in self.images.items()}
+        arrays |= {"report": self.report.model_dump_json(), "compute_s": self.compute_s}
+        with published(path) as partial, partial.open("wb") as file:
+            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> Self | None:
+        """Return None for a file that is absent or damaged: its work is simply done again."""
+        try:
+            with path.open("rb") as file, np.load(file) as saved:
+                if saved["format_version"] != FORMAT_VERSION:
+                    return None
+                names = [name for name in saved.files if name.startswith("image.")]
+                return cls(
+                    {name.removeprefix("image."): saved[name] for name in names},
+                    Report.model_validate_json(str(saved["report"])),
+                    float(saved["compute_s"]),
+                )
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """All that decides a point's images."""
+
+    source: Source
+    fingerprint: str
+    modified_ns: int
+    scan: Scan
+    factor: int
+    optics: Optics
+    settings: Settings
+
+    def at(self, point: Point) -> Self:
+        # Every pattern is the same once all positions are visited, so that work is done once.
+        pattern = "full" if point.ratio == 1 else point.pattern
+        return replace(
+            self,
+            scan=self.scan.model_copy(update={"ratio": point.ratio, "pattern": pattern}),
+            factor=point.factor,
+            settings=self.settings.model_copy(update={"method": point.method}),
+        )
+
+    @property
+    def point(self) -> Point:
+        return Point(self.settings.method, self.scan.pattern, self.scan.ratio, self.factor)
+
+    @property
+    def file_name(self) -> str:
+        """Differs whenever the images could, so that a resumed sweep takes nothing stale."""
+        models = (self.source.options, self.scan, self.optics, self.settings)
+        inputs = (__version__, self.fingerprint, self.modified_ns)
+        text = repr((*inputs, *(model.model_dump_json() for model in models)))
+        point, digest = self.point, hashlib.sha256(text.encode()).hexdigest()[:16]
+        return f"{point.method}-{point.pattern}-{point.ratio:g}-{point.factor}-{digest}.npz"
+
+    def run(self, device_request: str) -> Outcome:
+        device, warnings = select_device(device_request)  # here, since a worker has its own GPU
+        started = time.perf_counter()
+        try:
+            with self.source.open() as recording:
+                if fingerprint(recording) != self.fingerprint:
+                    raise InputError(
+                        f"{self.source.path} is not the file that the sweep began with; "
+                        "it must stay unchanged, at the same path on every worker"
+                    )
+                measurement = sample(recording, self.scan, self.factor)
+                result = analyse(measurement, self.optics, self.settings, device=device)
+        except InputError as error:
+            raise InputError(f"at {self.point}: {error}") from None
+        virtual = (detector.name for detector in self.settings.virtual_detectors)
+        names = [name for name in (*SCORED_IMAGES, "bf", *virtual, "dose") if name in result.images]
+        images = {name: result.images[name] for name in names}
+        report = result.report.model_copy(update={"warnings": (*warnings, *result.report.warnings)})
+        return Outcome(images, report, time.perf_counter() - started)
