@@ -46,8 +46,11 @@ class Instrument:
     def __init__(self, detector: Detector, scanner: ScanGenerator | None = None) -> None:
         self._detector, self._scanner = detector, scanner
         self._lock = threading.RLock()  # a stop comes wholly before the start, or wholly after it
+        self._describing = threading.Lock()
+        self._description: DetectorInfo | None = None
+        self._in_use = False
         self._stop_wanted = False
-        self._running = False
+        self._armed = False
         self._stop_failure: Exception | None = None
         self._exposure: Exposure | None = None
         self._started_s: float | None = None
@@ -55,8 +58,14 @@ class Instrument:
         self._reached = 0
 
     def describe(self) -> DetectorInfo:
-        hand_over = isinstance(self._scanner, HandOver)
-        return self._detector.describe().model_copy(update={"hand_over": hand_over})
+        """Ask the camera what it is. A run is never disturbed: it gets the last answer."""
+        with self._describing:
+            if not self._in_use:
+                hand_over = {"hand_over": isinstance(self._scanner, HandOver)}
+                self._description = self._detector.describe().model_copy(update=hand_over)
+            if self._description is None:
+                raise DetectorError("the detector is in the middle of a run; ask again after it")
+            return self._description
 
     @property
     def exposed(self) -> int:
@@ -74,6 +83,30 @@ class Instrument:
         self, exposure: Exposure, on_armed: Callable[[], None] = lambda: None
     ) -> Generator[Batch, None, None]:
         """Play the list once and yield its frames. Close the generator if you leave it early."""
+        with self._describing:
+            if self._in_use:
+                raise DetectorError("the detector is in the middle of a run; stop that one first")
+            self._in_use = True
+        try:
+            yield from self._run(exposure, on_armed)
+        finally:
+            self._in_use = False
+
+    def stop(self) -> None:
+        """End the run from any thread, and refuse to start another until `reset`."""
+        with self._lock:
+            self._stop_wanted = True
+            if self._armed:
+                self._halt()
+
+    def reset(self) -> None:
+        """Forget an earlier `stop`."""
+        with self._lock:
+            self._stop_wanted = False
+
+    def _run(
+        self, exposure: Exposure, on_armed: Callable[[], None]
+    ) -> Generator[Batch, None, None]:
         with self._lock:
             self._exposure, self._reached = exposure, 0
             self._started_s = self._blanked_s = self._stop_failure = None
@@ -89,21 +122,10 @@ class Instrument:
         try:
             yield from self._expose(on_armed)
         finally:
-            self._running = False
+            with self._lock:
+                self._armed = False
             if self._stop_failure is not None:
                 raise self._stop_failure
-
-    def stop(self) -> None:
-        """End the run from any thread, and refuse to start another until `reset`."""
-        with self._lock:
-            self._stop_wanted = True
-            if self._running:
-                self._halt()
-
-    def reset(self) -> None:
-        """Forget an earlier `stop`."""
-        with self._lock:
-            self._stop_wanted = False
 
     def _expose(self, on_armed: Callable[[], None]) -> Generator[Batch, None, None]:
         failure = None
@@ -113,9 +135,9 @@ class Instrument:
             # A start that failed may still have moved the beam, so its frames are collected.
             failure = error
             self._halt()
-        # Named, so that it outlives this loop and is closed only after the beam has stopped.
-        frames = self._detector.frames()
+        frames = None
         try:
+            frames = self._detector.frames()
             for batch in frames:
                 self._reached = max(self._reached, batch.first + len(batch.frames))
                 yield batch
@@ -124,12 +146,14 @@ class Instrument:
                 raise
         finally:
             self._halt()
+            if isinstance(frames, Generator):
+                frames.close()
         if failure is not None:
             raise failure
 
     def _start(self, on_armed: Callable[[], None]) -> None:
         with self._lock:
-            self._running = True
+            self._armed = True
             if self._stop_wanted:
                 self._halt()
                 return

@@ -7,7 +7,7 @@ from sparse4d.drivers._registry import Driver
 
 
 def _open(options: DectrisOptions) -> Instrument:
-    require_extra("dectris", "cbor2", "lz4", "imagecodecs")
+    require_extra("dectris", "cbor2", "imagecodecs")
     from sparse4d.drivers._dectris.detector import DectrisDetector
 
     detector = DectrisDetector(options)

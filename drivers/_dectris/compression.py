@@ -3,7 +3,6 @@
 import struct
 
 import imagecodecs
-import lz4.block
 
 from sparse4d.drivers._series import BadFrameError
 
@@ -11,11 +10,11 @@ _PREFIX = struct.Struct(">QI")  # the whole size and the block size, in bytes
 DEFAULT_BLOCK_BYTES = 8192
 
 
-def inflate_lz4(packed: bytes | memoryview, size: int) -> bytes:
+def inflate_lz4(packed: bytes | memoryview, size: int) -> bytes | bytearray:
     """Decode one bare LZ4 block of `size` bytes."""
     try:
-        raw: bytes = lz4.block.decompress(packed, uncompressed_size=size)
-    except lz4.block.LZ4BlockError:
+        raw = imagecodecs.lz4_decode(packed, out=size)
+    except (imagecodecs.Lz4Error, ValueError):
         raise BadFrameError("a frame's LZ4 data are damaged") from None
     if len(raw) != size:
         raise BadFrameError(f"an LZ4 block holds {len(raw)} bytes instead of {size}")

@@ -43,7 +43,7 @@ class End:
 
 @dataclass(frozen=True)
 class Image:
-    """A frame that is still packed, so that only those of the right series and shape are decoded."""
+    """A frame that is still packed, so that only one of the right series and shape is decoded."""
 
     series: int
     number: int
@@ -70,7 +70,7 @@ class Image:
             pixels[pixels > valid] = masked
         return pixels.reshape(shape)
 
-    def _inflate(self, size: int) -> bytes:
+    def _inflate(self, size: int) -> bytes | bytearray:
         match self.algorithm:
             case "bslz4":
                 return compression.inflate_bslz4(self.packed, size, self.element_bytes)

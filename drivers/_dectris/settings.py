@@ -104,7 +104,7 @@ def _select_readout(simplon: Simplon, options: DectrisOptions, grid: PixelGrid) 
 
 
 def _select_rows(simplon: Simplon, rows: int) -> None:
-    # From release 2022.1 the key is the height. Before it, the height was twice the key plus 2.
+    # Published clients disagree: the key is the height, or the height is twice the key plus 2.
     limits = simplon.get(CONFIG + "roi_y_size")
     for size in (rows, rows // 2 - 1):
         if _frame_shape(simplon)[0] != rows and limits.admits(size):

@@ -13,7 +13,7 @@ def _open(options: DirectElectronOptions) -> Instrument:
     from sparse4d.drivers._direct_electron.server import Server
 
     server = Server(options)
-    return Instrument(Camera(server, options), FreeScan(server))
+    return Instrument(Camera(server), FreeScan(server, options.settings))
 
 
 DRIVER = Driver(DirectElectronOptions, _open)

@@ -10,19 +10,19 @@ from sparse4d._detector import DetectorInfo, Hardware
 from sparse4d._errors import InputError
 from sparse4d._readout import PixelGrid
 from sparse4d.drivers._checks import check_period, checked_sensor
-from sparse4d.drivers._direct_electron.options import DirectElectronOptions
 from sparse4d.drivers._direct_electron.server import Server
 from sparse4d.drivers._interface import Batch, DetectorError, Exposure
-from sparse4d.drivers._series import POLL_S, BadFrameError, EndOfSeries, Frame, Series
+from sparse4d.drivers._series import BadFrameError, EndOfSeries, Frame, Series
 
 DTYPES = {"DE8u": "<u1", "DE16u": "<u2", "DE16s": "<i2", "DE32f": "<f4"}
 RATE = "Frames Per Second"
-BUFFER_WAIT_MS = int(5e3 * POLL_S)
+BUFFER_WAIT_MS = 100
+UNTURNED = {"Flip Horizontally": "Off", "Flip Vertically": "Off", "Rotation": "None"}
 
 
 class Camera:
-    def __init__(self, server: Server, options: DirectElectronOptions) -> None:
-        self._server, self._options = server, options
+    def __init__(self, server: Server) -> None:
+        self._server = server
         self._run: tuple[Series, _MovieBuffers] | None = None
 
     def describe(self) -> DetectorInfo:
@@ -36,8 +36,9 @@ class Camera:
         try:
             hardware = self._survey().hardware
             server.ensure("Exposure Mode", "Normal")
-            for name, value in self._options.settings.items():
-                server.ensure(name, value)
+            # A band's place is given on the sensor, so its frames must not be turned.
+            for name, value in UNTURNED.items():
+                server.ensure(f"Image Processing - {name}", value, optional=True)
             self._select_readout(exposure.grid)
             self._set_rate(exposure, hardware)
         except BaseException:
@@ -154,9 +155,10 @@ class _MovieBuffers:
             numbers = np.frombuffer(header, "<i8", count, layout.frameIndexStartPos)
             dtype = DTYPES[layout.imageDataType.name]
             pixels = np.frombuffer(buffer, dtype, count * rows * columns, layout.headerBytes)
+            frames = list(zip(numbers.tolist(), pixels.reshape(-1, rows, columns), strict=True))
         except (ValueError, KeyError):
             raise BadFrameError(
                 f"a movie buffer of {len(buffer)} bytes does not hold {count} numbered frames of "
                 f"{rows}x{columns} pixels"
             ) from None
-        self._waiting.extend(zip(numbers.tolist(), pixels.reshape(-1, rows, columns), strict=False))
+        self._waiting.extend(frames)

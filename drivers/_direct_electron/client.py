@@ -5,7 +5,12 @@ import socket
 import time
 from typing import Any
 
-import deapi
+# Importing deapi sends every library's messages to the terminal, unless logging is set up.
+logging.root.addHandler(_placeholder := logging.NullHandler())
+try:
+    import deapi
+finally:
+    logging.root.removeHandler(_placeholder)
 
 # It logs every buffer, and every failure that is raised here anyway.
 logging.getLogger("DECameraClientLib").setLevel(logging.CRITICAL)

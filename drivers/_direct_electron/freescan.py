@@ -1,12 +1,16 @@
 """FreeScan, Direct Electron's scan generator."""
 
+import io
 import logging
 import time
+from collections.abc import Mapping
+from contextlib import redirect_stdout
 
 import numpy as np
 
 from sparse4d.drivers._direct_electron.server import Server
 from sparse4d.drivers._interface import DetectorError, Exposure
+from sparse4d.drivers._network import Setting
 from sparse4d.drivers._series import POLL_S
 
 BLANKING = "Scan - Blank Beam When Not Scanning"
@@ -18,13 +22,16 @@ log = logging.getLogger(__name__)
 class FreeScan:
     """One command starts camera and scan together, and the server arms the camera first."""
 
-    def __init__(self, server: Server) -> None:
-        self._server = server
+    def __init__(self, server: Server, settings: Mapping[str, Setting]) -> None:
+        self._server, self._settings = server, settings
         self._may_be_scanning = False
 
     def load(self, exposure: Exposure) -> None:
         try:
             self._take_over()
+            # The user's come first, so that none of them can repeat or change the list.
+            for name, value in self._settings.items():
+                self._server.ensure(name, value)
             self._one_frame_at_each_position()
             self._upload(exposure)
             self._verify(exposure)
@@ -62,6 +69,7 @@ class FreeScan:
         server.ensure("Scan - Repeats", 1)
         server.ensure("Scan - Camera Frames Per Point", 1)
         server.ensure("Scan - Points Per Camera Frame", 1, optional=True)
+        server.ensure("Scan - Subsampling", 1, optional=True)
         server.ensure("Scan - ROI Enable", "Off", optional=True)
         server.ensure("Scan - Use DE Camera", "Use Frame Time", optional=True)
         if server.find(BLANKING) is not None:
@@ -75,7 +83,7 @@ class FreeScan:
         # The de-twin simulator takes the list but never confirms it. From a real server, that
         # could leave an earlier list in place, and so is an error.
         unconfirmed = server.is_simulator
-        with server.client() as client:
+        with server.client() as client, redirect_stdout(io.StringIO()):  # deapi prints the sizes
             client.timeout_s = SIMULATOR_WAIT_S if unconfirmed else server.timeout_s
             try:
                 # The grid spans the scan's whole range, so its size sets the step.

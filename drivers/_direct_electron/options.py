@@ -9,4 +9,4 @@ class DirectElectronOptions(NetworkOptions):
     timeout_s: float = Field(30, gt=0, le=600)
     """Starting an acquisition allocates the server's buffers, which takes a while."""
     settings: dict[str, Setting] = {}
-    """Further DE-Server properties, set before each run."""
+    """Further DE-Server properties, set before each run. The plan's own override them."""

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
-from sparse4d._detector import DetectorInfo, Hardware
+from sparse4d._detector import DetectorInfo, Hardware, frame_ms
 from sparse4d._errors import InputError
-from sparse4d.drivers._checks import checked_sensor
+from sparse4d.drivers._checks import check_period, checked_sensor
 from sparse4d.drivers._interface import Batch, DetectorError, Exposure
 from sparse4d.drivers._merlin.options import MerlinOptions
 from sparse4d.drivers._merlin.protocol import MAX_FRAME_NUMBER
@@ -23,6 +23,7 @@ ROW_MS_PER_BIT = CHIP_SIDE / (8 * 120e3)  # a chip's row leaves on eight lines a
 DTYPES = {1: "|u1", 6: "|u1", 12: "<u2", 24: "<u4"}
 TRIGGERS = {"rising": 1, "falling": 2, "rising-lvds": 3, "falling-lvds": 4, "internal": 5}
 BUSY, ARMED = 1, 4
+BOTH_COUNTERS = 2
 SETTLE_S = 1.0
 
 log = logging.getLogger(__name__)
@@ -32,12 +33,35 @@ log = logging.getLogger(__name__)
 class _Camera:
     sensor: tuple[int, int]
     depth: int
+    continuous: bool
     reduces_rows: bool
 
     @property
     def row_ms(self) -> float:
         # Chips are read side by side, so a tall frame takes no longer than one chip.
         return self.depth * ROW_MS_PER_BIT * min(1, CHIP_SIDE / self.sensor[0])
+
+    @property
+    def hardware(self) -> Hardware:
+        bands = REDUCED_ROWS if self.reduces_rows else ()
+        return Hardware(bands=tuple((0, rows) for rows in bands), row_ms=self.row_ms)
+
+    @property
+    def usual_dwell_ms(self) -> float:
+        readout_ms = self.row_ms * self.sensor[0]
+        return max(1.0, round((1 if self.continuous else 2) * readout_ms + 0.05, 1))
+
+    def timing_ms(self, exposure: Exposure) -> tuple[float, float]:
+        """Return how long a frame counts and how long it lasts, which is what the plan costed."""
+        rows = exposure.grid.rows.count
+        period_ms = float(frame_ms(self.hardware, rows, exposure.dwell_ms))
+        blind_ms = 0 if self.continuous else self.row_ms * rows
+        if period_ms <= blind_ms:
+            raise InputError(
+                f"in this mode Merlin is blind for the {blind_ms:.3g} ms in which it reads a "
+                "frame, which leaves no time to count; raise the dwell above that"
+            )
+        return period_ms - blind_ms, period_ms
 
 
 @dataclass
@@ -66,13 +90,12 @@ class MerlinDetector:
         if not self._data_port_seen:
             connect("Merlin's data port", self._options, self._options.data_port).close()
             self._data_port_seen = True
-        bands = REDUCED_ROWS if camera.reduces_rows else ()
         internal = self._options.trigger == "internal"
         return DetectorInfo(
             sensor=camera.sensor,
             dtype=DTYPES[camera.depth],
-            hardware=Hardware(bands=tuple((0, rows) for rows in bands), row_ms=camera.row_ms),
-            dwell_ms=max(1.0, round(camera.row_ms * camera.sensor[0] + 0.05, 1)),
+            hardware=camera.hardware,
+            dwell_ms=camera.usual_dwell_ms,
             # A full 1-bit counter is simply a count.
             saturation_counts=2**camera.depth - 1 if camera.depth > 1 else None,
             description=f"Merlin, {camera.depth}-bit counters, software {version[:40]}"
@@ -93,6 +116,7 @@ class MerlinDetector:
             on_failure.callback(data.close)
             for name, value in self._settings(camera, exposure).items():
                 commands.set(name, value)
+            _check_settings(commands, camera, exposure)
             data.discard_backlog()
             series = Series(exposure, hand_over=self._options.trigger != "internal")
             self._run = _Run(exposure, camera.sensor, series, commands, data)
@@ -147,14 +171,12 @@ class MerlinDetector:
         # Where a quad's reduced rows lie is not published, so only a single chip offers them.
         reduces = reduces and rows <= CHIP_SIDE and columns == CHIP_SIDE
         # IMAGEY may still show the band of the last run.
-        return _Camera(checked_sensor(CHIP_SIDE if reduces else rows, columns), depth, reduces)
+        sensor = checked_sensor(CHIP_SIDE if reduces else rows, columns)
+        return _Camera(sensor, depth, options.continuous and depth < 24, reduces)
 
     def _settings(self, camera: _Camera, exposure: Exposure) -> dict[str, float | str]:
-        options, frames, dwell_ms = self._options, len(exposure.positions), exposure.dwell_ms
-        continuous = options.continuous and camera.depth < 24
-        readout_ms = camera.row_ms * exposure.grid.rows.count
-        # In continuous mode a frame counts for its whole period.
-        period_ms = max(dwell_ms, readout_ms) if continuous else dwell_ms + readout_ms
+        options, frames, continuous = self._options, len(exposure.positions), camera.continuous
+        count_ms, period_ms = camera.timing_ms(exposure)
         band = {"ROIROWS": exposure.grid.rows.count} if camera.reduces_rows else {}
         return {
             "FILEFORMAT": 0,
@@ -163,13 +185,13 @@ class MerlinDetector:
             "COUNTERDEPTH": camera.depth,
             **({"CONTINUOUSRW": 1} if continuous else {}),
             **band,
-            "ACQUISITIONTIME": float(period_ms if continuous else dwell_ms),
-            "ACQUISITIONPERIOD": float(period_ms),
+            "ACQUISITIONTIME": count_ms,
+            "ACQUISITIONPERIOD": period_ms,
             "NUMFRAMESTOACQUIRE": frames,
             "NUMFRAMESPERTRIGGER": frames if options.trigger == "internal" else 1,
             "TRIGGERSTART": TRIGGERS[options.trigger],
             "TRIGGERSTOP": 0,
-            **{name.upper(): value for name, value in options.settings.items()},
+            **options.settings,
         }
 
     def _await_armed(self, commands: Commands, data: Frames) -> None:
@@ -185,6 +207,16 @@ class MerlinDetector:
                     f"Merlin did not arm within {self._options.timeout_s:g} s (status {status}); "
                     "look at its window for the cause"
                 )
+
+
+def _check_settings(commands: Commands, camera: _Camera, exposure: Exposure) -> None:
+    if commands.integer("ENABLECOUNTER1") == BOTH_COUNTERS or commands.integer("COLOURMODE"):
+        raise DetectorError(
+            "with two counters or colour mode Merlin sends several frames for each position; "
+            "set ENABLECOUNTER1 and COLOURMODE to 0"
+        )
+    # Merlin lengthens a period that it cannot keep, and reports success.
+    check_period(exposure, camera.hardware, commands.number("ACQUISITIONPERIOD") or 0)
 
 
 def _receive(run: _Run) -> Frame | None:

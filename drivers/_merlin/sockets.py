@@ -1,5 +1,6 @@
 """The two connections to Merlin."""
 
+import math
 import socket
 import time
 
@@ -58,11 +59,15 @@ class Commands(_Connection):
         reply = self._ask(f"GET,{name}")
         return None if reply.refusal else reply.value
 
-    def integer(self, name: str) -> int | None:
+    def number(self, name: str) -> float | None:
         try:
-            return int(float(self.get(name) or ""))
-        except (ValueError, OverflowError):
+            value = float(self.get(name) or "")
+        except ValueError:
             return None
+        return value if math.isfinite(value) else None
+
+    def integer(self, name: str) -> int | None:
+        return None if (value := self.number(name)) is None else int(value)
 
     def set(self, name: str, value: float | str) -> None:
         # Fixed-point, because nothing says that Merlin reads exponents.
