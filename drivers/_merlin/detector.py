@@ -43,8 +43,9 @@ class _Camera:
 
     @property
     def hardware(self) -> Hardware:
-        bands = REDUCED_ROWS if self.reduces_rows else ()
-        return Hardware(bands=tuple((0, rows) for rows in bands), row_ms=self.row_ms)
+        # The rows that the chip sends first are the bottom of the frame.
+        bands = tuple((CHIP_SIDE - rows, rows) for rows in REDUCED_ROWS if self.reduces_rows)
+        return Hardware(bands=bands, row_ms=self.row_ms)
 
     @property
     def usual_dwell_ms(self) -> float:
@@ -232,4 +233,4 @@ def _receive(run: _Run) -> Frame | None:
     if len(pixels) > rows and not run.cropped:
         run.cropped = True
         log.warning("Merlin ignored ROIROWS, so the band saves no time; set reduced_rows = false")
-    return number, pixels[:rows]
+    return number, pixels[-rows:]

@@ -85,7 +85,7 @@ def announced_frames(header: bytes | bytearray) -> int | None:
 
 
 def parse_frame(body: bytes | bytearray) -> Frame:
-    """Return a frame in native byte order, with its rows in the order in which they were sent."""
+    """Return a frame in native byte order, and the same way up as when read from a .mib file."""
     header = _FRAME.match(body)
     if header is None:
         raise BadFrameError(f"Merlin sent {bytes(body[:40])!r} where a frame should start")
@@ -103,4 +103,4 @@ def parse_frame(body: bytes | bytearray) -> Frame:
             f"but its header implies {expected}"
         )
     pixels = np.frombuffer(body, dtype, offset=offset).reshape(rows, columns)
-    return number - 1, pixels.astype(dtype.newbyteorder("="), copy=False)
+    return number - 1, pixels[::-1].astype(dtype.newbyteorder("="), copy=False)

@@ -129,12 +129,10 @@ class Dectris(StandIn):
         self.send(image(self.series, number, pixels, self.config["compression"]))
 
     def send(self, parts):
-        if self.config["mode"] == "enabled" and (
-            stream := self._streams.get(self.config["format"])
-        ):
-            # With no reader, the message is dropped.
-            if stream.poll(200, zmq.POLLOUT):
-                stream.send_multipart(parts)
+        stream = self._streams.get(self.config["format"])
+        # With no reader, the message is dropped.
+        if self.config["mode"] == "enabled" and stream and stream.poll(200, zmq.POLLOUT):
+            stream.send_multipart(parts)
 
     def hang_up(self):
         self._streams.pop(self.config["format"]).close(linger=1000)

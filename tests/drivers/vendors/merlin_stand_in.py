@@ -16,14 +16,14 @@ def message(body):
 
 
 def frame_body(number, pixels, depth=12):
-    """Return what a .mib file and the data socket hold for the frame counted from 0."""
+    """Return a frame, counted from 0, as a .mib file and the data socket hold it: bottom first."""
     name, dtype = TYPES[depth]
     rows, columns = pixels.shape
     header = (
         f"MQ1,{number + 1:06d},00384,01,{columns:04d},{rows:04d},{name},   1x1,01,"
         f"2026-01-01 00:00:00.000000,0.001000,0,0,0,MQ1A,2026-01-01T00:00:00.0Z,1000000ns,{depth},"
     )
-    return header.encode().ljust(384, b"\0") + pixels.astype(dtype).tobytes()
+    return header.encode().ljust(384, b"\0") + pixels[::-1].astype(dtype).tobytes()
 
 
 class Merlin(StandIn):
@@ -58,8 +58,8 @@ class Merlin(StandIn):
             self.start_scan(self.positions, exposure.dwell_ms / 1e3)
 
     def send_frame(self, number, counts):
-        rows = int(self.settings["ROIROWS"]) if self.obeys_rows else None
-        self.send(frame_body(number, counts[:rows], self.depth))
+        rows = int(self.settings["ROIROWS"]) if self.obeys_rows else len(counts)
+        self.send(frame_body(number, counts[-rows:], self.depth))
 
     def send(self, body):
         self._buffers.put(message(body))
