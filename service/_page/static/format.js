@@ -1,0 +1,44 @@
+// Numbers, as they are shown and as they are typed.
+
+const THIN_SPACE = "\u202f";
+
+export const count = (value) => String(value).replace(/\B(?=(\d{3})+$)/g, THIN_SPACE);
+
+export function number(value, digits = 3) {
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-3 || size >= 1e7)) {
+    return Number(value.toPrecision(digits)).toExponential().replace("e+", "e");
+  }
+  const rounded = Number(value.toPrecision(digits));
+  return size >= 1e4 ? count(rounded) : String(rounded);
+}
+
+export const percent = (fraction) => `${number(100 * fraction)} %`;
+export const fluence = (value) => `${number(value)} e/nm²`;
+export const shape = ([rows, columns]) => `${rows} × ${columns}`;
+
+export function duration(seconds) {
+  if (seconds < 120) return `${number(seconds)} s`;
+  return seconds < 7200 ? `${number(seconds / 60)} min` : `${number(seconds / 3600)} h`;
+}
+
+export function bytes(size) {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(size, 1)) / 3));
+  return `${number(size / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+}
+
+export const when = (time) =>
+  new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+/** Reads a number with a decimal point or comma, or throws what to tell the user. */
+export function parseNumber(typed) {
+  const text = typed.replace(/\s/g, "").replace("−", "-");
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) {
+    throw new RangeError(`Write ${text.replace(",", "")} or ${text.replace(",", ".")}.`);
+  }
+  const value = Number(text.replace(",", "."));
+  if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text) || !Number.isFinite(value)) {
+    throw new RangeError("Enter a number.");
+  }
+  return value;
+}

@@ -1,0 +1,121 @@
+// Earlier acquisitions, a page at a time.
+
+import { acquisitionPath, getBlob, link, request } from "./api.js";
+import { beam, linkTo } from "./beam.js";
+import { originOf, styleOf, TAGS } from "./catalogue.js";
+import { $, el, setText, tag } from "./dom.js";
+import { downloadLinks } from "./downloads.js";
+import { count, fluence, percent, shape, when } from "./format.js";
+import { sentence } from "./forms.js";
+import { titleOf } from "./summary.js";
+import { coalesced } from "./timing.js";
+
+const PAGE = 12;
+const THUMBNAIL_PX = 240;
+let offset = 0;
+let cards = new Map();
+let doomed = null;
+
+export const openHistory = coalesced(async () => {
+  if ($("#history").hidden || document.hidden) return;
+  let page;
+  try {
+    page = await request(`v1/acquisitions?limit=${PAGE}&offset=${offset}`);
+  } catch (error) {
+    return showError(error);
+  }
+  if (offset && !page.items.length) return turn(-1);
+  const keys = page.items.map((item) =>
+    [item.id, item.state, item.revision, item.frames.stored].join(),
+  );
+  cards = new Map(keys.map((key, index) => [key, cards.get(key) ?? card(page.items[index])]));
+  // Cards that are unchanged stay in place, and so keep the focus.
+  const [list, wanted] = [$("#cards"), [...cards.values()]];
+  for (const old of [...list.children].filter((item) => !wanted.includes(item))) old.remove();
+  wanted.forEach((item, index) => {
+    if (list.children[index] !== item) list.insertBefore(item, list.children[index] ?? null);
+  });
+  const range = `${offset + 1} to ${offset + keys.length} of ${count(page.total)}`;
+  setText($("#history-count"), page.total ? range : "No acquisitions yet");
+  $("#newer").disabled = !offset;
+  $("#older").disabled = offset + PAGE >= page.total;
+});
+
+function showError(error) {
+  setText($("#history-error"), error.status ? sentence(error.message) : "");
+}
+
+function turn(pages) {
+  offset = Math.max(offset + pages * PAGE, 0);
+  openHistory();
+}
+
+function card(status) {
+  const { id, state, dose, passes } = status;
+  const image = ["phase", "laadf", "bf"].find((name) => status.images.includes(name));
+  const origin = image && TAGS[originOf(image, status.method, false)];
+  const tags = [tag(state)];
+  if (image) tags.push(tag(`${styleOf(image).title}, ${origin[0]}`, ...origin.slice(1)));
+  if (status.simulated) tags.push(tag(...TAGS.simulated));
+  const remove = el("button", { type: "button", className: "quiet" }, "Delete");
+  remove.hidden = ["armed", "acquiring", "reconstructing"].includes(state);
+  remove.addEventListener("click", () => confirmDelete(status));
+  const facts = [
+    status.label && when(status.created),
+    `${shape(status.scan_shape)} at ${percent(dose.visited_fraction)}`,
+    passes.planned !== 1 && `${count(passes.with_images)} passes`,
+    dose.fluence_e_nm2 !== null && fluence(dose.fluence_e_nm2),
+  ];
+  const about = el(
+    "div",
+    { className: "about" },
+    el("h2", {}, el("a", { href: linkTo(id) }, titleOf(status)), remove),
+    el("p", { className: "tags" }, ...tags),
+    el("p", { className: "hint" }, facts.filter(Boolean).join(" · ")),
+    downloadLinks(status, image ? [image] : [], status.shown_pass),
+  );
+  const picture = el(
+    "a",
+    { href: linkTo(id), tabIndex: -1, ariaHidden: "true" },
+    thumbnail(id, image),
+  );
+  return el("li", {}, picture, about);
+}
+
+/** Fetched by script, since an <img> cannot carry the token. */
+function thumbnail(id, image) {
+  const canvas = el("canvas");
+  if (!image) return canvas;
+  getBlob(`${acquisitionPath(id)}/images/${image}.png`, { priority: "low" })
+    .then(createImageBitmap)
+    .then((bitmap) => {
+      const scale = THUMBNAIL_PX / Math.max(bitmap.width, bitmap.height);
+      canvas.width = Math.ceil(scale * bitmap.width);
+      canvas.height = Math.ceil(scale * bitmap.height);
+      canvas.getContext("2d").drawImage(bitmap, 0, 0, canvas.width, canvas.height);
+      bitmap.close();
+    })
+    .catch(() => {
+      canvas.title = "The thumbnail could not be fetched.";
+    });
+  return canvas;
+}
+
+function confirmDelete(status) {
+  doomed = status.id;
+  setText($("#doomed"), titleOf(status));
+  $("#confirm-delete").showModal();
+}
+
+export function startHistory() {
+  beam.addEventListener("change", openHistory);
+  link.addEventListener("back", () => cards.clear());
+  $("#newer").addEventListener("click", () => turn(-1));
+  $("#older").addEventListener("click", () => turn(1));
+  $("#confirm-delete form").addEventListener("submit", async ({ submitter }) => {
+    if (submitter.value !== "delete") return;
+    setText($("#history-error"), "");
+    await request(acquisitionPath(doomed), { method: "DELETE" }).catch(showError);
+    openHistory();
+  });
+}

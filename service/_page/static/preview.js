@@ -1,0 +1,89 @@
+// What a plan would do: its positions, rows and dose, and its cost beside a full scan.
+
+import { getArray, request } from "./api.js";
+import { styleOf } from "./catalogue.js";
+import { $, el, fillList, setText } from "./dom.js";
+import { bytes, count, duration, fluence, number, percent, shape } from "./format.js";
+import { navigable } from "./gestures.js";
+import { Picture } from "./picture.js";
+import { View } from "./view.js";
+
+const field = new View();
+const positions = new Picture(field, "Positions");
+const dose = new Picture(field, "Dose");
+const rows = new Picture(new View(), "Sensor rows read");
+for (const picture of [positions, rows, dose]) {
+  navigable(picture);
+  $("#preview-pictures").append(picture.root);
+}
+
+export const scanPixel = (stepNm) => (stepNm ? { size: stepNm, unit: "nm" } : null);
+
+export function markPreviewStale() {
+  $("#preview").classList.add("stale");
+}
+
+export async function showPreview(plan, { repeats = 1, stop }) {
+  const path = `v1/plans/${plan.id}`;
+  const [mask, doseMap, readout] = await Promise.all([
+    getArray(`${path}/positions.npy?form=mask`),
+    getArray(`${path}/dose.npy`),
+    request(`${path}/readout`),
+  ]);
+  const { estimate } = plan;
+  if (String(positions.content?.array.shape) !== String(mask.shape)) field.choose(null);
+  const pixel = scanPixel(plan.optics.scan_step_nm);
+  const visited = `${count(estimate.frames)} of ${count(estimate.full_scan_frames)} positions`;
+  positions.show({ array: mask, style: styleOf("sampled"), pixel, key: visited });
+  const unit = estimate.fluence_e_nm2 === null ? "of a full scan" : "e/nm²";
+  dose.show({ array: doseMap, style: styleOf("dose"), pixel, unit });
+  const read = `${estimate.rows_read} of ${readout.sensor[0]} rows read, ${shape(readout.shape)} kept`;
+  rows.show({ array: sensorMask(readout), style: styleOf("sampled"), key: read });
+  showCosts(estimate, Number.isInteger(repeats) && repeats > 0 ? repeats : 1, repeats, stop);
+  const jump = estimate.longest_jump_nm ?? estimate.longest_jump_px;
+  const jumpUnit = estimate.longest_jump_nm === null ? "positions" : "nm";
+  const longest = jump === null ? "" : `The longest jump is ${number(jump)} ${jumpUnit}. `;
+  setText($("#plan-facts"), `${longest}Reading fewer detector pixels never lowers the dose.`);
+  fillList($("#plan-warnings"), estimate.warnings);
+  $("#preview").classList.remove("stale");
+}
+
+/** Kept pixels are bright, and the rest of their rows dim. */
+function sensorMask({ sensor, rows, columns, binning }) {
+  const line = new Float32Array(sensor[1]).fill(0.25);
+  for (const column of columns) line.fill(0.8, column, column + binning);
+  const data = new Float32Array(sensor[0] * sensor[1]);
+  for (const first of rows) {
+    for (let row = first; row < first + binning; row++) data.set(line, row * sensor[1]);
+  }
+  return { data, shape: sensor };
+}
+
+function showCosts(estimate, passes, repeats, stop) {
+  let span = passes > 1 ? ` for ${count(passes)} passes` : "";
+  if (repeats === "until-cancelled") span = " for each pass";
+  if (stop) span += ", at most";
+  const card = (title, name, format, remedy) => {
+    const heading = el("span", { className: "hint" }, title + span);
+    const [value, full] = [estimate[name], estimate[`full_scan_${name}`]];
+    const parts =
+      value === null
+        ? [el("b", {}, "unknown"), el("span", { className: "hint" }, remedy)]
+        : comparison(value * passes, full, format);
+    return el("div", { className: "cost" }, heading, ...parts);
+  };
+  $("#costs").replaceChildren(
+    card("Time", "seconds", duration, "Give the dwell."),
+    card("Data", "bytes", bytes),
+    card("Fluence", "fluence_e_nm2", fluence, "Give the dwell, scan step and probe current."),
+  );
+}
+
+function comparison(value, full, format) {
+  const against = `${percent(value / full)} of a full scan's ${format(full)}`;
+  return [
+    el("b", {}, format(value)),
+    el("progress", { value: value / full, ariaLabel: against }),
+    el("span", { className: "hint" }, against),
+  ];
+}

@@ -1,0 +1,86 @@
+// Progress, dose, quality, calibration and warnings.
+
+import { isExposing } from "./beam.js";
+import { METHODS, styleOf } from "./catalogue.js";
+import { current } from "./current.js";
+import { $, fill, fillList, fillTerms, setText } from "./dom.js";
+import { downloadLinks } from "./downloads.js";
+import { count, fluence, number, percent, shape, when } from "./format.js";
+import { sentence } from "./forms.js";
+
+export const titleOf = (status) => status.label || when(status.created);
+
+function showProgress() {
+  const { status } = current;
+  const { frames, dose, passes, state } = status;
+  setText($("#title"), titleOf(status));
+  setText($("#state"), state);
+  $("#state").dataset.kind = state;
+  $("#simulated").hidden = !status.simulated;
+  $("#progress").value =
+    state === "reconstructing" ? status.progress : frames.stored / frames.planned;
+  setText($("#reason"), explanation(status));
+  const some = (value) => value > 0 && count(value);
+  const saved = dose.saved_fraction > 0 && `${percent(dose.saved_fraction)} of the plan`;
+  const faults = Object.entries(status.faults).map(([kind, n]) => [`Rejected: ${kind}`, count(n)]);
+  fillTerms($("#facts"), [
+    ["Detector", status.detector],
+    ["Scan", shape(status.scan_shape)],
+    ["Pass", passes.planned !== 1 && `${passes.current} (${passes.planned ?? "no limit"} planned)`],
+    ["Frames stored", `${count(frames.stored)} of ${count(frames.planned)}`],
+    ["Frames missing", some(frames.missing)],
+    ...faults,
+    ["Frame rate", status.frames_per_second > 0 && `${number(status.frames_per_second)} /s`],
+    ["Positions visited", percent(dose.visited_fraction)],
+    ["Dose so far", dose.fluence_e_nm2 === null ? "unknown" : fluence(dose.fluence_e_nm2)],
+    ["Dose saved", saved],
+  ]);
+  const pass = current.pass ?? status.shown_pass;
+  const offer = [status.id, status.images, frames.stored > 0, isExposing(status), pass];
+  fill($("#downloads"), [offer], () => downloadLinks(status, status.images, pass));
+}
+
+function explanation({ state, ready, reason, simulated }) {
+  if (state !== "armed") return sentence(reason ?? "");
+  return ready && !simulated ? "Armed, and waiting for the first frame." : "Arming the detector…";
+}
+
+function showReport({ quality, warnings, calibration, method, device, images }) {
+  fillList($("#warnings"), warnings);
+  const figures = Object.entries(quality).map(([name, { psnr_db }]) => [
+    styleOf(name).title,
+    `${psnr_db.toFixed(1)} dB`,
+  ]);
+  fillTerms($("#quality"), figures.length ? figures : [["Not known", " "]]);
+  const sourced = (name, format) =>
+    calibration[name] === null
+      ? "unknown"
+      : `${format(calibration[name])}, ${calibration.sources[name] ?? "unknown source"}`;
+  const masked = ["hot_pixels", "dead_pixels", "saturated_pixels"].flatMap((k) => calibration[k]);
+  fillTerms(
+    $("#calibration"),
+    images.length
+      ? [
+          ["Centre", sourced("centre", (centre) => centre.map((at) => at.toFixed(1)).join(" "))],
+          ["Disc radius", sourced("disc_radius_px", (radius) => `${radius.toFixed(1)} px`)],
+          ["Rotation", sourced("rotation_deg", (angle) => `${angle.toFixed(1)}°`)],
+          ["Flip", sourced("flip", (flip) => (flip ? "yes" : "no"))],
+          ["Bad pixels", masked.length && count(masked.length)],
+          ["Made by", method && `${METHODS[method] ?? method} on ${device}`],
+        ]
+      : [],
+  );
+}
+
+export function startSummary() {
+  current.on("change", showProgress);
+  current.keep(
+    () => JSON.stringify([current.version, current.status.warnings]),
+    async () => {
+      const report = await current.report();
+      // The acquisition's own warnings, such as lost frames, hold for each of its passes.
+      const warnings = [...new Set([...report.warnings, ...current.status.warnings])];
+      return () => showReport({ ...report, warnings });
+    },
+  );
+}
