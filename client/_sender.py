@@ -61,7 +61,9 @@ class FrameSender:
         """
         self._client, self._status, self._pass_number = client, status, pass_number
         self._grid, self._on_stop = grid, on_stop
-        self._buffer_bytes, self._timeout_s = buffer_bytes, timeout_s
+        self._buffer_bytes = buffer_bytes
+        self.timeout_s = timeout_s
+        """It may be changed at any time, from any thread."""
         self._keys = load_keys(client.keys) if status.stream_key else None
         self._next = self._sent = first
         self._outbox = Outbox(status.id, pass_number)
@@ -258,7 +260,7 @@ class FrameSender:
         while not self._closed.wait(_POLL_S if self._end is None else _HURRIED_POLL_S):
             try:
                 self._ask()
-                trouble = f"{self._stream_address()} stored nothing for {self._timeout_s:g} s"
+                trouble = f"{self._stream_address()} stored nothing for {self.timeout_s:g} s"
                 trouble += f" ({self._status.reason})" if self._status.reason else ""
             except ServiceError as error:
                 if error.status in (401, 403, 404):
@@ -266,7 +268,7 @@ class FrameSender:
                 trouble = str(error)
             with self._changed:
                 since = self._progress_at if self._has_work() else self._answered_at
-                if time.monotonic() - since > self._timeout_s:
+                if time.monotonic() - since > self.timeout_s:
                     raise ServiceError(trouble)
 
     def _ask(self) -> None:
