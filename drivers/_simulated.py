@@ -181,7 +181,7 @@ class SimulatedDetector:
             pairs = zip(optics.centre, axes, strict=True)
             changed["centre"] = tuple(float(at - axis.centres[0]) / step for at, axis in pairs)
         if optics.probe_current_pa:
-            # The current that gives the replayed counts in the default dwell, so the fluence is true.
+            # The current that gives these counts in the default dwell: the fluence is then true.
             share = self._options.dose * (recording.dwell_ms or self._period_ms) / self._period_ms
             changed["probe_current_pa"] = min(
                 max(round(optics.probe_current_pa * share, 9), 1e-6), 1e9

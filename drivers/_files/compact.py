@@ -14,6 +14,7 @@ from sparse4d.drivers._files.own_attributes import adopt, plain
 
 COMPACT_FORMAT = "compact"
 MAX_COMPACT_BYTES = 2 * 2**30
+_DIM_COUNTS = 2
 QUANTUM = 1.5
 """The stored numbers' step. A component's shot noise at one position is 1."""
 
@@ -44,8 +45,18 @@ class CompactFrames:
                 out[start:], some, self.mean_counts(some, rows), strict=False
             ):
                 # Seeded by position, so that a frame does not depend on what is read with it.
-                counts = np.random.default_rng((self.seed, index)).poisson(mean)
-                frame[:] = np.minimum(counts, 2**16 - 1)
+                counts = shot_noise(mean.ravel(), np.random.default_rng((self.seed, index)))
+                frame[:] = np.minimum(counts, 2**16 - 1).reshape(frame.shape)
+
+
+def shot_noise(means: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.intp]:
+    """Draw exact Poisson counts. Most pixels are dim, and there it is quicker to place electrons."""
+    bright = means > _DIM_COUNTS
+    edges = np.where(bright, 0, means).cumsum(dtype=np.float64)
+    electrons = np.sort(rng.random(rng.poisson(edges[-1]))) * edges[-1]
+    counts = np.bincount(edges[:-1].searchsorted(electrons, "right"), minlength=len(means))
+    counts[bright] = rng.poisson(means[bright])
+    return counts
 
 
 def open_compact(file: Any) -> Contents:

@@ -124,7 +124,7 @@ def _unwritten_frames(dataset: h5py.Dataset, contents: Contents) -> Any:
     owners = (
         np.arange(n) // chunk for n, chunk in zip(dataset.shape[:-2], dataset.chunks, strict=False)
     )
-    return ~written.all(axis=(-2, -1))[np.ix_(*owners)].ravel()
+    return ~np.asarray(written.all(axis=(-2, -1)))[np.ix_(*owners)].ravel()
 
 
 def _own_records(file: h5py.File, contents: Contents) -> None:
@@ -138,6 +138,6 @@ def _own_records(file: h5py.File, contents: Contents) -> None:
     if recovered := int((estimated & ~measured.astype(bool)).sum()):
         contents.recovered_frames = recovered
         contents.warnings.append(
-            f"{recovered:,} of this file's {measured.size:,} patterns were recovered, not measured. "
-            "Images and quality figures made from it treat them as measured."
+            f"{recovered:,} of this file's {measured.size:,} patterns were recovered, not "
+            "measured. Images and quality figures made from it treat them as measured."
         )

@@ -56,7 +56,7 @@ def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
                 doubtful = doubtful or (cell, number)
     if doubtful and plain:
         raise InputError(
-            f"{doubtful[0]} on line {doubtful[1]} could be ones or thousands; write it without a mark"
+            f"{doubtful[0]} on line {doubtful[1]} could be ones or thousands; drop the mark"
         )
     return np.array(values, np.int32).reshape(-1, 2)
 

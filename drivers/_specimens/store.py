@@ -17,7 +17,7 @@ from sparse4d.drivers._specimens.conditions import Conditions
 if TYPE_CHECKING:
     from sparse4d.drivers._specimens.multislice import Tile
 
-COMPONENTS = 256
+COMPONENTS = 128
 
 
 def write_full(

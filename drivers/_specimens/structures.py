@@ -120,7 +120,7 @@ def _read(path: Path) -> Atoms:
 
 def _middle(conditions: Conditions) -> np.ndarray:
     """(x, y) of the scan's middle."""
-    return np.array(conditions.field_a[::-1]) / 2
+    return np.array([side / 2 for side in conditions.field_a[::-1]])
 
 
 def _slab(unit: Atoms, conditions: Conditions, thickness_a: float, turn_deg: float) -> Atoms:
@@ -143,7 +143,7 @@ def _slab(unit: Atoms, conditions: Conditions, thickness_a: float, turn_deg: flo
         raise InputError(
             f"this takes over {_MAX_ATOMS:,} atoms; choose a smaller scan or thickness"
         )
-    shifts = (np.indices(counts.astype(int)).reshape(3, -1).T + first) @ cell.array
+    shifts = (np.indices([int(n) for n in counts]).reshape(3, -1).T + first) @ cell.array
     positions = (shifts[:, None] + unit.positions).reshape(-1, 3)
     high[2] = thickness_a if unit.pbc[2] else np.inf
     kept = ((positions >= low) & (positions < high)).all(axis=1)

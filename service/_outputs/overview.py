@@ -12,7 +12,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
+from matplotlib.font_manager import FontProperties
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
 from sparse4d._report import Report
@@ -26,7 +27,7 @@ from sparse4d.service._outputs.styles import display_range, style
 _COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 384, 24, 32, 34, 62, 26
 _WIDTH = 2 * _MARGIN + _COLUMNS * _SIDE + (_COLUMNS - 1) * _GAP
 _LETTERS_A_LINE = 170
-_PAPER, _BLANK, _INK, _FAINT, _ALERT = "#12151b", "#0b2545", "#eef1f5", "#a4adba", "#ffc24d"
+_PAPER, _BLANK, _INK, _FAINT, _ALERT = "#12151b", "#0a1c38", "#eef1f5", "#a4adba", "#ffc24d"
 _PREFERRED = (
     *("phase", "laadf", "abf", "dpc", "com_field", "charge_density", "dose"),
     *("bf", "icom", "uncertainty", "com_x", "com_y"),
@@ -73,10 +74,10 @@ def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> 
     ours = [name for name in _PREFERRED if name in images]
     panels = []
     if "sampled" in images and not (visited := images["sampled"] > 0).all():
-        name = next((n for n in ("laadf", "bf", "abf", *virtual) if n in images), "sampled")
+        name = next((n for n in ("abf", "bf", "laadf", *virtual) if n in images), "sampled")
         image, limits = np.where(visited, images[name], np.nan), display_range(name, images[name])
         note = f"{percent(visited.mean())} of positions"
-        panels.append(_Panel(name, image, f"Visited: {style(name).title}", note, limits))
+        panels.append(_Panel(name, image, f"{style(name).title}, visited only", note, limits))
     count = _COLUMNS * math.ceil((_PANELS + len(virtual)) / _COLUMNS)
     for name in ours[: count - len(panels) - len(virtual)] + virtual:
         note = "" if name in ("dose", "uncertainty") else origin
@@ -134,7 +135,7 @@ def _heading(sheet: _Sheet, words: Captions) -> None:
 
 def _draw(sheet: _Sheet, panel: _Panel, box: tuple[int, int, int, int], report: Report) -> None:
     x, y, width, height = box
-    title = panel.title if len(panel.title) <= 22 else f"{panel.title[:21]}…"
+    title = panel.title if len(panel.title) <= 26 else f"{panel.title[:25]}…"
     sheet.text(x, y - 10, title, 17, _INK, weight="bold")
     sheet.text(x + width, y - 10, panel.note, 13, _FAINT, ha="right")
     pixels = rgba(panel.name, panel.image, *panel.limits)
@@ -175,31 +176,25 @@ def scale_bar_length(columns: int, step_nm: float | None) -> tuple[float, str]:
 
 def _scale_bar(axes: Axes, columns: int, step_nm: float | None) -> None:
     positions, label = scale_bar_length(columns, step_nm)
-    ends = 0.05, 0.05 + positions / columns
-    look: dict[str, Any] = {
-        "color": "white",
-        "transform": axes.transAxes,
-        "scalex": False,
-        "scaley": False,
-    }
-    edge = withStroke(linewidth=8, foreground="black")
-    axes.plot(ends, (0.05, 0.05), linewidth=5, solid_capstyle="butt", path_effects=[edge], **look)
-    axes.annotate(
+    bar = AnchoredSizeBar(
+        axes.transData,
+        positions,
         label,
-        (sum(ends) / 2, 0.05),
-        (0, 8),
-        "axes fraction",
-        "offset points",
-        ha="center",
-        size=16,
-        weight="bold",
+        "lower left",
+        pad=0.4,
+        borderpad=0.5,
+        sep=4,
+        size_vertical=positions / 16,
         color="white",
-        path_effects=[withStroke(linewidth=3, foreground="black")],
+        label_top=True,
+        fontproperties=FontProperties(size=15, weight="bold"),
     )
+    bar.patch.set(facecolor="black", alpha=0.65, linewidth=0)
+    axes.add_artist(bar)
 
 
 def _wheel() -> NDArray[np.float64]:
-    y, x = np.mgrid[-1:1:88j, -1:1:88j]  # type: ignore[misc]
+    y, x = np.mgrid[-1:1:88j, -1:1:88j]
     radius, hue = np.hypot(x, y), np.arctan2(y, x) / (2 * np.pi) % 1
     colours = hsv_to_rgb(np.dstack([hue, np.ones_like(hue), np.minimum(radius, 1)]))
     return np.dstack([colours, radius <= 1])

@@ -51,7 +51,9 @@ def rgba(
     colours, opaque = (
         (steps, known.all(axis=2)) if array.ndim == 3 else (colour_map(name)[steps], known)
     )
-    return np.dstack([colours, np.full(opaque.shape, 255, np.uint8)]) * opaque[..., None]
+    pixels = np.dstack([colours, np.full(opaque.shape, 255, np.uint8)])
+    pixels[~opaque] = 0
+    return pixels
 
 
 def colour_map(name: str) -> NDArray[np.uint8]:
