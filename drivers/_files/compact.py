@@ -50,7 +50,7 @@ class CompactFrames:
 
 
 def shot_noise(means: NDArray[np.float32], rng: np.random.Generator) -> NDArray[np.intp]:
-    """Draw exact Poisson counts. Most pixels are dim, and there it is quicker to place electrons."""
+    """Draw exact Poisson counts. In the many dim pixels it is quicker to place electrons."""
     bright = means > _DIM_COUNTS
     edges = np.where(bright, 0, means).cumsum(dtype=np.float64)
     electrons = np.sort(rng.random(rng.poisson(edges[-1]))) * edges[-1]

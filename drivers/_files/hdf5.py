@@ -63,9 +63,8 @@ def _scales(dataset: h5py.Dataset) -> list[Scale]:
     first = 0 if member(group, "dim0") is not None else 1  # EMD before 1.0 counts from 1
     scales = [_emd_scale(group, f"dim{first + axis}") for axis in axes]
     # py4DSTEM trusts its calibration group, and does not keep the dim vectors up to date.
-    calibration = member(
-        dataset.file, f"{group.name.split('/')[1] or '.'}/metadatabundle/calibration"
-    )
+    root = group.name.split("/")[1]
+    calibration = member(dataset.file, f"{root}/metadatabundle/calibration")
     if calibration is not None and dataset.ndim == 4:
         for start, space in ((0, "R"), (2, "Q")):
             size, unit = (

@@ -73,9 +73,8 @@ def _tiff(path: Path) -> NDArray[Any]:
 
     with tifffile.TiffFile(path, is_ome=False) as file:  # OME metadata can name other files
         series = file.series[0]
-        _check_shape(
-            tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S")
-        )
+        sides = [n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"]
+        _check_shape(tuple(n for n in sides if n > 1 or len(sides) == 2))
         try:
             image = series.asarray()
         except (ValueError, ImportError):

@@ -4,7 +4,7 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ _UNITS = {"nm", "um", "µm", "μm", "pm", "mm", "m", "å", "angstrom", "v", "fra
 
 
 def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
-    lines = _lines(text)
+    lines = _without_title(_lines(text))
     header, first = _preamble(lines)
     separator = _separator(first[1])
     width = len(header or _cells(first[1], separator))
@@ -91,33 +91,39 @@ def _lines(text: str) -> Iterator[Line]:
 def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
     """Pass over titles, and return the header's cells and the first line of values."""
     header: list[str] = []
-    for _, (number, line) in zip(range(_MAX_PREAMBLE_LINES), lines, strict=False):
-        bare = line.lstrip("#%/")
-        cells = _cells(bare, _separator(bare))
+    for number, line in islice(lines, _MAX_PREAMBLE_LINES):
+        cells = _leading_cells(line)
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
-        axes = set(map(_axis, cells))
-        if {"row", "col"} <= axes or {"x", "y"} <= axes:
+        if _names_the_axes(cells):
             header = cells
         elif line.lstrip(' \t"').startswith(_COMMENT):
             continue
-        elif (header and any(numeric)) or (len(numeric) > 1 and all(numeric)):
+        elif header:
+            if not any(numeric):
+                _refuse_units(line)
+            # Only a rule or a row of units may stand between the header and the values.
+            if not _FILLER.issuperset(_words(line)):
+                return header, (number, line)
+        elif numeric[:2] == [True, True] or (numeric[:1] == [True] and _separator(line) != " "):
             return header, (number, line)
-        elif header or numeric[:1] == [True] != numeric[1:2]:
-            _check_not_values(cells, (number, line), below_header=bool(header))
     raise InputError("expected lines of two whole numbers, found none; check the file")
 
 
-def _check_not_values(cells: list[str], line: Line, *, below_header: bool) -> None:
-    """Only a row of units or a rule may stand between the header and the values."""
-    if below_header:
-        _refuse_units(line[1])
-    if (below_header and not set(_words(line[1])) <= _FILLER) or (
-        len(cells) == 2 and _separator(line[1]) != " " and _NUMBER.fullmatch(cells[0])
-    ):
-        raise InputError(
-            f"expected whole numbers on line {line[0]}, found {line[1][:60]!r}; "
-            "correct or remove that line"
-        )
+def _without_title(lines: Iterator[Line]) -> Iterator[Line]:
+    """A first line above the header is a title, even one that looks like values."""
+    start = list(islice(lines, 2))
+    titled = len(start) == 2 and _names_the_axes(_leading_cells(start[1][1]))
+    return chain(start[titled:], lines)
+
+
+def _leading_cells(line: str) -> list[str]:
+    bare = line.lstrip("#%/")
+    return _cells(bare, _separator(bare))
+
+
+def _names_the_axes(cells: list[str]) -> bool:
+    axes = set(map(_axis, cells))
+    return {"row", "col"} <= axes or {"x", "y"} <= axes
 
 
 def _unnamed_columns(first: Line, width: int, axis_order: AxisOrder | None) -> tuple[int, int]:
