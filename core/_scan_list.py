@@ -51,6 +51,23 @@ def scan_list(scan: Scan, pass_number: int = 0) -> ScanList:
     return next(passes(scan, pass_number))
 
 
+class PassLists:
+    """Any pass's list. Asking in rising order costs one draw each."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan = scan
+        self._following: Iterator[ScanList] | None = None
+        self._last: tuple[int, ScanList] | None = None
+
+    def __getitem__(self, number: int) -> ScanList:
+        if self._last is not None and self._last[0] == number:
+            return self._last[1]
+        if self._following is None or self._last is None or number != self._last[0] + 1:
+            self._following = passes(self._scan, number)
+        self._last = number, next(self._following)
+        return self._last[1]
+
+
 def extension(scan: Scan, visited: Mask, count: int) -> ScanList:
     """Return `count` more positions, none of them `visited`, that fill the gaps between those."""
     left = int((~visited).sum())

@@ -22,6 +22,8 @@ class RevisionRecord(Record):
     reconstruction: int
     pass_number: int
     final: bool
+    frames: int
+    """How many of the pass's frames were stored when it was made."""
     report: Report
 
 

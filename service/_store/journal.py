@@ -99,7 +99,7 @@ class JournalWriter:
         if not path.exists():
             write_whole(path, _FILE_HEADER.pack(_FILE_MAGIC, FORMAT_VERSION, *frame_shape))
         self._file = path.open("ab", buffering=0)
-        self._size = self._file.seek(0, os.SEEK_END)
+        self._size = self._synced_size = self._file.seek(0, os.SEEK_END)
         # What a killed worker left may not have reached the disk yet.
         self._unsynced = True
 
@@ -127,9 +127,16 @@ class JournalWriter:
         return Entry(kind, first, count, start, self._size)
 
     def sync(self) -> None:
-        if self._unsynced:
+        """If this fails, what came since the last sync is dropped: its sender still has it."""
+        if not self._unsynced:
+            return
+        try:
             os.fsync(self._file.fileno())
-            self._unsynced = False
+        except OSError:
+            with contextlib.suppress(OSError):
+                self._file.truncate(self._synced_size)
+            raise
+        self._unsynced, self._synced_size = False, self._size
 
     def close(self) -> None:
         self._file.close()

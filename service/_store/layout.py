@@ -2,6 +2,7 @@
 
 import io
 import re
+import secrets
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,13 +75,16 @@ class AcquisitionFolder:
         return self.reconstruction(reconstruction).with_name(f"pass-{pass_number}.npz")
 
     def read_status(self) -> AcquisitionStatus:
+        return self.read_status_record().status
+
+    def read_status_record(self) -> StatusRecord:
         """Return the status, or the first one if a power cut has taken the file."""
         try:
-            return StatusRecord.read(self.status).status
+            return StatusRecord.read(self.status)
         except NewerFormatError:
             raise
         except (FileNotFoundError, ValueError):
-            return Setup.read(self.setup).first_status()
+            return StatusRecord(status=Setup.read(self.setup).first_status())
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,19 @@ class Store:
     def scratch(self) -> Path:
         """Files on their way in or out. It is emptied when the service starts."""
         return self.path / "scratch"
+
+    @property
+    def ballast(self) -> Path:
+        """Deleted when the disk is full, to make room for saying so."""
+        return self.path / "ballast"
+
+    @property
+    def rescued(self) -> Path:
+        """Frames that a driver could not deliver. It sends them when it next starts."""
+        return self.path / "rescued"
+
+    def scratch_file(self, suffix: str = "") -> Path:
+        return self.scratch / f"{secrets.token_hex(8)}{suffix}"
 
     def plan(self, plan_id: str, *, used: bool) -> Path:
         return self.path / ("plans" if used else "draft-plans") / f"{plan_id}.json"

@@ -6,14 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._api import Missing
 from sparse4d.service._store.journal import END, PIXEL_TYPES, Entry, JournalFrames, read_entries
 from sparse4d.service._store.layout import AcquisitionFolder, read_scan_list
 from sparse4d.service._store.records import Leg
+
+_MOST_RANGES = 10_000
 
 
 def runs(mask: NDArray[np.bool_]) -> NDArray[Any]:
     """Return [start, stop) of each run of True."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def missing_from(stored: NDArray[np.bool_], first: int = 0) -> Missing:
+    """Return the ranges from index `first` on that are not `stored`."""
+    ranges = runs(~stored[first:]) + first
+    return Missing(
+        ranges=ranges[:_MOST_RANGES].tolist(),
+        stored_through=len(stored) if stored.all() else int(stored.argmin()),
+        truncated=len(ranges) > _MOST_RANGES,
+    )
 
 
 class PassIndex:
@@ -47,9 +60,7 @@ class PassIndex:
 
     def end_of(self, leg: Leg) -> tuple[int, int] | None:
         """Return (sent, exposed) if the leg's sender has said that it is done."""
-        own = [
-            end for end in self.ends if leg.start < end[1] <= leg.end or end[1] == leg.start == 0
-        ]
+        own = [end for end in self.ends if leg.start < max(end[1], 1) <= leg.end]
         return (max(sent for sent, _ in own), max(seen for _, seen in own)) if own else None
 
     def sent_through(self, leg: Leg) -> int:
@@ -57,6 +68,10 @@ class PassIndex:
         backwards = self.stored[leg.start : leg.end][::-1]
         newest = leg.end - int(backwards.argmax()) if backwards.any() else leg.start
         return max(newest, (self.end_of(leg) or (0, 0))[0])
+
+    def gaps(self, leg: Leg) -> int:
+        """Return how many frames of the leg were taken and are not stored."""
+        return int(np.count_nonzero(~self.stored[leg.start : self.sent_through(leg)]))
 
     def exposed_through(self, leg: Leg) -> int:
         return max(self.sent_through(leg), (self.end_of(leg) or (0, 0))[1])

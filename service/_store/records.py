@@ -42,8 +42,8 @@ class Record(Model):
             raise NewerFormatError(path, fields["format_version"])
         return cls.model_validate(fields, extra="ignore")
 
-    def write(self, path: Path, *, durable: bool = True) -> None:
-        write_whole(path, self.model_dump_json().encode(), durable=durable)
+    def write(self, path: Path, *, durable: bool = True, mode: int = 0o666) -> None:
+        write_whole(path, self.model_dump_json().encode(), durable=durable, mode=mode)
 
 
 class Leg(Model):
@@ -103,6 +103,12 @@ class StatusRecord(Record):
     """How far it has come. The setup and the journals are enough to rebuild this."""
 
     status: AcquisitionStatus
+    ending_reason: str | None = None
+    """Why the exposure ended. The status gives another reason while its images have failed."""
+    started: float | None = None
+    """When the leg's first frame came, in seconds since 1970."""
+    fault_notes: dict[str, str] = {}
+    """What was wrong with the first message of each kind of fault."""
 
 
 class ReconstructionRecord(Record):
@@ -126,9 +132,10 @@ class KeyRecord(Record):
 
 class ServiceRecord(Record):
     run: str
-    stream_port: int
+    """Changes whenever the service starts."""
 
 
 class WorkerRecord(Record):
+    stream_port: int
     control_port: int
     secret: str

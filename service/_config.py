@@ -1,0 +1,196 @@
+"""The configuration file, with its overrides from the environment."""
+
+import ipaddress
+import json
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsError
+
+from sparse4d._errors import InputError, one_line
+from sparse4d._model import Model, Name
+from sparse4d._optics import Optics
+
+EXTERNAL = "external"
+_MOST_BYTES = 2**20
+_PATH_KEYS = {"data_dir", "keys_dir", "certificate", "key", "dark", "gain", "replay", "positions"}
+
+Port = Annotated[int, Field(ge=0, le=65535)]
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+
+
+class Limits(Model):
+    fluence_e_nm2: float | None = Field(None, gt=0)
+    silence_s: Seconds = 10
+    gap_wait_s: Seconds = 5
+    armed_s: Seconds = 300
+    min_free_bytes: int = Field(256 * 2**20, ge=0)
+    requests_per_second: float = Field(1000, ge=1)
+    event_streams: int = Field(64, ge=1)
+
+
+class Tls(Model):
+    certificate: Path
+    key: Path
+
+
+class DetectorConfig(Model):
+    """Every other key is one of the driver's own options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
+    remote: bool = False
+    """Its driver runs elsewhere, under `sparse4d driver`."""
+    dwell_ms: float | None = Field(None, ge=1e-6, le=600_000)
+    dark: Path | None = None
+    gain: Path | None = None
+    optics: Optics = Optics()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @property
+    def driven(self) -> bool:
+        return self.driver != EXTERNAL
+
+
+class Config(Model):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: Port = 8000
+    stream_port: Port = 0
+    data_dir: Path = Path("sparse4d-data")
+    keys_dir: Path | None = None
+    tls: Tls | None = None
+    allowed_hosts: tuple[str, ...] = ()
+    device: str = "auto"
+    scheduler: str | None = None
+    limits: Limits = Limits()
+    optics: Optics = Optics()
+    detectors: dict[Name, DetectorConfig] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _add_built_in_detectors(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict) or not isinstance(fields.get("detectors", {}), dict):
+            return fields
+        built_in = {name: {"driver": name} for name in ("simulated", EXTERNAL)}
+        return _merged({"detectors": built_in}, fields)
+
+    @model_validator(mode="after")
+    def _built_in_names_keep_their_meaning(self) -> Self:
+        # `{}` must never start a real beam.
+        for name in ("simulated", EXTERNAL):
+            if self.detectors[name].driver != name:
+                raise ValueError(f"the name {name} is taken; call this detector something else")
+        return self
+
+    @property
+    def local_drivers(self) -> list[str]:
+        return [name for name, one in self.detectors.items() if one.driven and not one.remote]
+
+    def detector(self, name: str) -> DetectorConfig:
+        if name not in self.detectors:
+            raise InputError(
+                f"there is no detector {name[:80]!r}; choose one of {', '.join(self.detectors)}"
+            )
+        return self.detectors[name]
+
+
+class _Environment(Config, BaseSettings):  # type: ignore[misc]
+    """Tells pydantic-settings which variables to look for."""
+
+
+def load_config(path: Path | None = None, **flags: Any) -> Config:
+    """Read the file, then the environment over it, then those `flags` that are not None."""
+    fields = _read(path) if path else {}
+    try:
+        source = EnvSettingsSource(
+            _Environment, env_prefix="SPARSE4D_", env_nested_delimiter="__", env_ignore_empty=True
+        )
+        fields = _merged(fields, _spelled_as(fields, source()))
+        given = {name: value for name, value in flags.items() if value is not None}
+        config = Config.model_validate(_merged(fields, given))
+    except (ValidationError, SettingsError) as error:
+        where = f"{path} or " if path else ""
+        raise InputError(f"{one_line(error)} (check {where}the SPARSE4D_ variables)") from None
+    _check_driver_options(config)
+    return config
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def host_in_url(host: str) -> str:
+    return f"[{host}]" if ":" in host else host
+
+
+def _check_driver_options(config: Config) -> None:
+    from sparse4d.drivers._registry import check_options
+
+    for name, detector in config.detectors.items():
+        try:
+            if not detector.driven and detector.options:
+                raise InputError(f"unknown key {next(iter(detector.options))}; remove it")
+            # A remote driver's package need not be installed here.
+            if detector.driven and not detector.remote:
+                check_options(detector.driver, detector.options)
+        except InputError as error:
+            raise InputError(f"detectors.{name}: {error}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+        if len(raw) > _MOST_BYTES:
+            raise ValueError("it is larger than 1 MiB")
+        # Notepad and PowerShell write a BOM or UTF-16, which JSON's detection knows.
+        text = raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n")
+        return _tidied(tomllib.loads(text), path.resolve().parent)
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML ({one_line(error)}); save it as UTF-8, and write "
+            "Windows paths in 'single quotes'"
+        ) from None
+
+
+def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict[str, Any]:
+    """Lower the keys' case, and make paths relative to the file."""
+    tidy: dict[str, Any] = {}
+    for written, value in table.items():
+        key = written if names else written.lower()
+        if key in tidy:
+            raise ValueError(f"{key} is given twice")
+        if isinstance(value, dict):
+            value = _tidied(value, folder, names=key == "detectors" and not names)
+        elif key in _PATH_KEYS and isinstance(value, str):
+            value = str(folder / Path(value).expanduser())
+        tidy[key] = value
+    return tidy
+
+
+def _spelled_as(fields: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Variables have neither case nor hyphens, but a detector's name may."""
+    named, changed = fields.get("detectors"), overrides.get("detectors")
+    if not isinstance(named, dict) or not isinstance(changed, dict):
+        return overrides
+    spelling = {name.lower().replace("-", "_"): name for name in named}
+    return overrides | {"detectors": {spelling.get(k, k): v for k, v in changed.items()}}
+
+
+def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(under)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = _merged(merged[key], value) if both_tables else value
+    return merged

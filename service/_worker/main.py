@@ -1,0 +1,144 @@
+"""The worker's main thread: frames first, then commands, then the state of things."""
+
+import contextlib
+import errno
+import sys
+import time
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import zmq
+from pydantic import ValidationError
+
+from sparse4d._errors import InputError, one_line
+from sparse4d.service._config import Config
+from sparse4d.service._lifeline import Lifeline
+from sparse4d.service._logging import log
+from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.layout import Store
+from sparse4d.service._worker.commands import Commands, Later
+from sparse4d.service._worker.engine import Engine
+from sparse4d.service._worker.lanes import Lanes
+from sparse4d.service._worker.runs import Runs
+from sparse4d.service._worker.scheduler import Scheduler
+from sparse4d.service._worker.sockets import Command, Sockets
+
+SYNC_INTERVAL_S = 0.05
+_SURROUNDINGS_S = 0.5
+_CATCH_UP_S = 30.0  # how long new exposures wait for the images of interrupted ones
+_LOCK_WAIT_S = 15.0  # the worker of a killed service may still be flushing
+_MOST_WAITING_QUERIES = 8
+
+
+def run_worker(config: Config, lifeline: Lifeline) -> None:
+    sys.setswitchinterval(0.001)  # the main thread gives up the GIL at every system call
+    store = Store(config.data_dir)
+    with store.lock("worker", _LOCK_WAIT_S), contextlib.ExitStack() as resources:
+        _Worker(config, store, resources).run(lifeline)
+
+
+class _Worker:
+    def __init__(self, config: Config, store: Store, resources: contextlib.ExitStack) -> None:
+        self._sockets, self._lanes = Sockets(config, store, resources), Lanes()
+        self._runs, self._engine = Runs(store, config.limits), Engine(config, resources)
+        self._scheduler = Scheduler(self._engine, self._lanes)
+        self._commands = Commands(store, config.limits, self._runs, self._engine, self._scheduler)
+        self._warm_at: float | None = None
+        self._fatal: BaseException | None = None
+        self._runs.resume_interrupted()
+        self._runs.publish()
+        self._runs.lay_ballast()
+        self._sockets.record.write(store.worker, mode=0o600)
+
+    def run(self, lifeline: Lifeline) -> None:
+        self._lanes.submit("final", self._engine.warm_up, self._warmed_up)
+        poller = zmq.Poller()
+        for source in (self._sockets.stream, self._sockets.control, self._lanes.doorbell):
+            poller.register(source, zmq.POLLIN)
+        tick_at = surroundings_at = 0.0
+        while not (lifeline.may_exit.is_set() and self._is_drained()):
+            poller.poll(max(tick_at - time.monotonic(), 0) * 1e3 + 1)
+            self._receive_until(max(tick_at, time.monotonic() + 0.005))
+            answers = [(command, self._obey(command)) for command in self._sockets.commands()]
+            delivered = True
+            with contextlib.suppress(OSError):  # a full disk, which the status will report
+                delivered = self._lanes.deliver()
+            now = time.monotonic()
+            if now >= surroundings_at:
+                surroundings_at = now + _SURROUNDINGS_S
+                self._runs.check_surroundings()
+            if delivered or answers or now >= tick_at:
+                self._tick(now, stopping=lifeline.stopping.is_set())
+                busy = any(run.receiving or run.reconstructions.unfinished for run in self._runs)
+                tick_at = time.monotonic() + SYNC_INTERVAL_S * (1 if busy else 2)
+            # After the tick, so that whoever asked finds the change in the status.
+            for command, answer in answers:
+                self._reply(command, answer)
+            if self._fatal is not None:
+                raise self._fatal
+
+    def _is_drained(self) -> bool:
+        """Our own drivers have gone by now, so only other senders can have frames on the way."""
+        if self._commands.not_ready != "stopping":
+            return False
+        return not any(run.receiving and not run.setup.driven for run in self._runs)
+
+    def _receive_until(self, deadline: float) -> None:
+        while (parts := self._sockets.next_message()) is not None:
+            self._runs.receive(parts)
+            if time.monotonic() >= deadline:
+                return
+
+    def _tick(self, now: float, *, stopping: bool) -> None:
+        if stopping and self._commands.not_ready != "stopping":
+            self._commands.not_ready = "stopping"
+            for run in self._runs:
+                run.end_for_shutdown()
+                run.reconstructions.abandon()
+        self._runs.advance(now)
+        if self._warm_at is not None and not stopping:
+            with contextlib.suppress(OSError):  # a full disk; the work stays due
+                self._scheduler.start_what_is_due(self._runs, now)
+            behind = any(run.reconstructions.unfinished and not run.exposing for run in self._runs)
+            if self._commands.not_ready and (not behind or now > self._warm_at + _CATCH_UP_S):
+                self._commands.not_ready = None
+                log.info("ready on %s", self._engine.device)
+        self._runs.publish()
+
+    def _warmed_up(self, done: Future[None]) -> None:
+        self._fatal = done.exception()
+        if self._fatal is None:
+            self._warm_at = time.monotonic()
+
+    def _obey(self, command: Command) -> Any:
+        try:
+            answer = getattr(self._commands, command.name)(**command.arguments)
+        except Exception as error:
+            return _as_refusal(error)
+        if isinstance(answer, Later) and self._lanes.load[answer.lane] >= _MOST_WAITING_QUERIES:
+            return Refusal(429, "the worker has too many requests waiting; try again shortly")
+        return answer
+
+    def _reply(self, command: Command, answer: Any) -> None:
+        if isinstance(answer, Later):
+            self._lanes.submit(answer.lane, answer.work, partial(self._reply_later, command))
+        elif isinstance(answer, Refusal):
+            self._sockets.refuse(command, answer)
+        else:
+            self._sockets.answer(command, answer)
+
+    def _reply_later(self, command: Command, done: Future[Any]) -> None:
+        error = done.exception()
+        self._reply(command, done.result() if error is None else _as_refusal(error))
+
+
+def _as_refusal(error: BaseException) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, InputError | ValidationError):
+        return Refusal(422, one_line(error))
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
+        return Refusal(507, "the data folder's disk is full; make room")
+    log.error("a command failed", exc_info=error)
+    return Refusal(500, "the worker could not do this; see the service's log")
