@@ -1,13 +1,14 @@
-"""Frames read in slices, and the two array types that recovery works with."""
+"""Frames read in slices, and the types that recovery works with."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
-ArrayModule: TypeAlias = Any
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule, upload
+from sparse4d.reconstruction._recovery.threads import each
+
 Indices: TypeAlias = NDArray[np.intp]
 Progress: TypeAlias = Callable[[float], None]
 
@@ -23,23 +24,32 @@ class Frames(Protocol):
     def __getitem__(self, rows: slice, /) -> Any: ...
 
 
-def to_host(array: Array) -> NDArray[Any]:
-    """Return `array` in main memory."""
-    return np.asarray(array.get() if hasattr(array, "get") else array)
+def spans(count: int, step: int) -> list[slice]:
+    """Cut `range(count)` into slices of `step` items."""
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def slices(frames: Frames, xp: ArrayModule, dtype: Any = np.float32) -> Iterator[Array]:
-    """Yield consecutive frames as fresh floating-point blocks on the device."""
+def frame_spans(frames: Frames) -> list[slice]:
     count, pixels = frames.shape
-    step = max(32, SLICE_VALUES // pixels)
-    for start in range(0, count, step):
-        yield xp.asarray(frames[start : start + step]).astype(dtype)
+    return spans(count, max(64, SLICE_VALUES // pixels))
+
+
+def read(frames: Frames, rows: slice, xp: ArrayModule, dtype: Any = np.float32) -> Array:
+    """Return consecutive frames as a fresh floating-point block on the device."""
+    return upload(frames[rows], xp).astype(dtype)
 
 
 def measure(frames: Frames, weights: Array, xp: ArrayModule) -> Array:
     """Return `frames @ weights`, in the precision of `weights`."""
-    return xp.concatenate([block @ weights for block in slices(frames, xp, weights.dtype)])
+    return xp.concatenate(
+        each(lambda rows: read(frames, rows, xp, weights.dtype) @ weights, frame_spans(frames), xp)
+    )
 
 
 def no_progress(fraction: float) -> None:
     """Ignore a progress report."""
+
+
+def part_of(progress: Progress, start: float, stop: float) -> Progress:
+    """Return the reporter for a step that takes the whole job from `start` to `stop`."""
+    return lambda fraction: progress(start + fraction * (stop - start))

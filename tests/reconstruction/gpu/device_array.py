@@ -166,7 +166,14 @@ class ndarray:
     def __setitem__(self, index, value):
         if type(value) in (list, tuple):
             raise TypeError("assignment: unsupported type list")
-        self._data[unwrap(index, "index", host_allowed=True)] = unwrap(value, "assignment")
+        index, value = unwrap(index, "index", host_allowed=True), unwrap(value, "assignment")
+        self._data[index] = value
+        parts = index if isinstance(index, tuple) else (index,)
+        if np.ndim(value) and any(isinstance(part, np.ndarray | list) for part in parts):
+            stored = self._data[index]
+            meant = np.broadcast_to(value, stored.shape).astype(stored.dtype)
+            if not np.array_equal(stored, meant, equal_nan=True):
+                raise ValueError("assignment: on a GPU any one of a repeated index's values wins")
 
     def __iter__(self):
         return (self[index] for index in range(len(self)))

@@ -1,0 +1,115 @@
+"""Calibrate the detector from the frames alone: its pixels, the disc and the disc's drift."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._errors import InputError
+from sparse4d._measurement import Measurement
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._calibration.correction import Correction, Pattern, reference_on_frame
+from sparse4d.reconstruction._calibration.descan import find_descan
+from sparse4d.reconstruction._calibration.disc import Disc, find_disc
+from sparse4d.reconstruction._calibration.pixels import BadPixels, find_bad_pixels
+from sparse4d.reconstruction._calibration.survey import Survey, ceiling_of, survey
+
+
+@dataclass(frozen=True)
+class DetectorFindings:
+    correction: Correction
+    bad: BadPixels
+    mean: Pattern
+    """The mean corrected frame."""
+    disc: Disc | None
+    descan: NDArray[np.float64] | None
+    """The drift that the data show, in sensor pixels."""
+    noise_gain: float
+    """A pixel's variance per unit of its mean: one for counted electrons."""
+    empty: NDArray[np.bool_]
+    """Which frames hold nothing at all, although the others are too bright for that to be chance."""
+    warnings: tuple[str, ...]
+
+
+def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
+    frames, grid = measurement.frames, measurement.grid
+    seen = survey(
+        frames, measurement.positions, ceiling_of(frames.dtype, settings.saturation_counts)
+    )
+    dark = reference_on_frame("dark", measurement.dark, grid)
+    gain = reference_on_frame("gain", measurement.gain, grid)
+    if gain is not None:
+        gain = np.where(gain > 0, gain, np.float32(np.nan))  # a gain of zero marks a dead pixel
+    correction = Correction(dark, gain)
+    counts = correction(seen.mean[None], seen.tile_positions)[0]
+    declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
+    bad = find_bad_pixels(seen, counts, grid, declared)
+    if bad.masked.all():
+        raise InputError(
+            "no detector pixel holds a usable value; check the frames, the dark and gain "
+            "references and the saturation level"
+        )
+    correction = replace(correction, masked=bad.masked if bad.masked.any() else None)
+    raw_tiles = np.where(
+        bad.overexposed, _with_clipped(seen, seen.tile_means), seen.tile_means
+    ).astype(np.float32)
+    tiles = correction(raw_tiles, seen.tile_positions)
+    mean = seen.average(tiles)
+    disc = find_disc(mean, grid)
+    descan = disc and find_descan(tiles, seen.tile_positions, seen.tile_frames, grid, disc)
+    noise_gain = _noise_gain(correction(seen.sample, seen.tile_positions))
+
+    applied = {"auto": descan, "off": None}.get(str(settings.descan), np.array(settings.descan))
+    if applied is not None and applied.any():
+        rows, columns = measurement.scan_shape
+        drift = applied / (grid.rows.step, grid.columns.step)
+        correction = replace(correction, drift=drift, still_at=((rows - 1) / 2, (columns - 1) / 2))
+        mean = seen.average(correction(raw_tiles, seen.tile_positions))
+        disc = find_disc(mean, grid)
+    stray = np.where(bad.masked | bad.overexposed, 0, seen.unusable)
+    if seen.unusable[~bad.masked].any():
+        limits = np.where(bad.overexposed, np.inf, seen.ceiling).astype(np.float32)
+        correction = replace(correction, limits=limits, typical=mean)
+    bright = np.median(seen.totals) > 30 * noise_gain
+    return DetectorFindings(
+        correction=correction,
+        bad=bad,
+        mean=mean,
+        disc=disc,
+        descan=descan,
+        noise_gain=noise_gain,
+        empty=(seen.totals == 0) & bright,
+        warnings=_warnings(bad, int(stray.sum())),
+    )
+
+
+def _with_clipped(seen: Survey, means: Pattern) -> NDArray[np.float64]:
+    share = seen.clipped / len(seen.totals)
+    return (1 - share) * means + share * seen.ceiling
+
+
+def _noise_gain(sample: Pattern) -> float:
+    """The specimen only adds variance, so the quietest pixels show the detector's own."""
+    mean, variance = sample.mean(axis=0), sample.var(axis=0, dtype=np.float64)
+    lit = mean > 0
+    return float(np.percentile(variance[lit] / mean[lit], 30)) if lit.any() else 0.0
+
+
+def _warnings(bad: BadPixels, stray_values: int) -> tuple[str, ...]:
+    warnings = []
+    if found := int((bad.hot | bad.dead).sum()):
+        warnings.append(
+            f"Hot, dead or unread detector pixels: {found}. They are masked, and their "
+            "neighbours stand in for them."
+        )
+    if overexposed := int(bad.overexposed.sum()):
+        warnings.append(
+            f"Saturated detector pixels: {overexposed}. Images that include them read too low; "
+            "lower the current or the dwell time, or raise the counter depth."
+        )
+    if stray_values:
+        warnings.append(
+            f"Values that were saturated or not finite in single frames: {stray_values}. "
+            "The mean pattern stands in for them."
+        )
+    return tuple(warnings)

@@ -1,0 +1,109 @@
+"""Find the bright-field disc in a mean pattern."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from sparse4d._readout import PixelGrid
+
+Floats = NDArray[np.floating[Any]]
+
+FEWEST_PIXELS = 4
+SHARPEST_EDGE_PX = 0.15
+MOST_STEPS = 30
+
+
+class Disc(NamedTuple):
+    """A disc with a logistic edge on a flat background, in sensor pixels."""
+
+    row: float
+    column: float
+    radius: float
+    edge: float
+    height: float
+    background: float
+
+
+def ranked_neighbours(pattern: NDArray[Any], rank: int) -> NDArray[Any]:
+    """Return the `rank`-th lowest of each pixel's eight neighbours; -1 is the highest."""
+    padded, (rows, columns) = np.pad(pattern, 1, mode="reflect"), pattern.shape
+    shifts = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
+    around = np.stack([padded[y : y + rows, x : x + columns] for y, x in shifts], axis=-1)
+    return np.sort(around, axis=-1)[..., rank]
+
+
+def find_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
+    """Return the brightest disc, or None if the pattern shows none."""
+    start = rough_disc(pattern, grid)
+    if start is None:
+        return None
+    disc, misfit = fit_disc(pattern, grid, start)
+    moved = np.hypot(disc.row - start.row, disc.column - start.column)
+    plausible = moved < 2 * start.radius and 0.5 < disc.radius / start.radius < 3
+    stands_out = disc.height > max(3 * misfit, 0.5 * disc.background)
+    return disc if plausible and stands_out else None
+
+
+def rough_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
+    """Return the region above half the peak. No lone pixel, however bright, can move it."""
+    tamed = np.minimum(pattern, ranked_neighbours(pattern, -2))
+    smooth = ndimage.uniform_filter(tamed, 3)
+    background, peak = float(np.percentile(smooth, 5)), float(smooth.max())
+    if peak - background <= 0.5 * abs(background):
+        return None
+    labels = ndimage.label(smooth > (peak + background) / 2)[0]
+    inside = labels == np.bincount(labels.ravel(), tamed.ravel() - background)[1:].argmax() + 1
+    rows, columns = np.nonzero(inside)
+    if len(rows) < FEWEST_PIXELS:
+        return None
+    pitch = np.sqrt(grid.rows.step * grid.columns.step)
+    return Disc(
+        row=grid.rows.centres[rows].mean(),
+        column=grid.columns.centres[columns].mean(),
+        radius=pitch * np.sqrt(len(rows) / np.pi),
+        edge=pitch / 2,
+        height=float(np.median(tamed[inside])) - background or peak - background,
+        background=background,
+    )
+
+
+def fit_disc(pattern: Floats, grid: PixelGrid, start: Disc) -> tuple[Disc, float]:
+    """Fit the pixels near the edge by Levenberg-Marquardt. Return the disc and the RMS misfit."""
+    rows, columns = np.meshgrid(grid.rows.centres, grid.columns.centres, indexing="ij")
+    reach = max(2.5 * max(grid.rows.step, grid.columns.step), 0.3 * start.radius)
+    near = np.abs(np.hypot(rows - start.row, columns - start.column) - start.radius) < reach
+    if not near.any():
+        return start, np.inf
+    rows, columns, values = rows[near], columns[near], pattern[near] / start.height
+
+    def residual_and_slopes(guess: Floats) -> tuple[Floats, Floats]:
+        row, column, radius, edge, height, background = guess
+        distance = np.hypot(rows - row, columns - column) + 1e-9
+        depth = (radius - distance) / edge
+        lit = 0.5 + 0.5 * np.tanh(depth / 2)
+        rise = height * lit * (1 - lit) / edge
+        outwards = rise * (rows - row) / distance, rise * (columns - column) / distance
+        slopes = np.array([*outwards, rise, -rise * depth, lit, np.ones_like(lit)])
+        return values - background - height * lit, slopes
+
+    best = np.array([*start[:4], 1, start.background / start.height])
+    residual, slopes = residual_and_slopes(best)
+    damping = 1e-2
+    for _ in range(MOST_STEPS):
+        normal = slopes @ slopes.T
+        step = np.linalg.solve(
+            normal + np.diag(damping * normal.diagonal() + 1e-9), slopes @ residual
+        )
+        trial = best + step
+        trial[3] = max(trial[3], best[3] / 2, SHARPEST_EDGE_PX)
+        trial_residual, trial_slopes = residual_and_slopes(trial)
+        if trial_residual @ trial_residual < residual @ residual:
+            best, residual, slopes, damping = trial, trial_residual, trial_slopes, damping / 5
+        else:
+            damping *= 10
+        if np.abs(step[:4]).max() < 1e-3:
+            break
+    best[4:] *= start.height
+    return Disc(*best.tolist()), abs(start.height) * float(np.sqrt(np.mean(residual**2)))

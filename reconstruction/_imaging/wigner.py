@@ -1,0 +1,108 @@
+"""Wigner distribution deconvolution as one linear detector for each scan frequency.
+
+Transforming over the detector, dividing by the probe's Wigner distribution and reading off detector
+frequency zero comes to `object(Q) = sum over k of kernel(Q, k) * data(Q, k)`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._optics import wavelength_nm
+from sparse4d._readout import PixelGrid
+from sparse4d._report import Calibration
+from sparse4d.reconstruction._device import Array, ArrayModule, module_of, scipy_module
+from sparse4d.reconstruction._imaging.detectors import onto_detector_axes
+
+WIENER_EPSILON = 0.01  # of the peak of the probe's Wigner power
+NEEDED = ("centre", "semiangle_mrad", "detector_pixel_mrad", "voltage_kv", "scan_step_nm")
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """The aperture on an evenly spaced grid of detector angles, in mrad."""
+
+    y: NDArray[np.float64]
+    x: NDArray[np.float64]
+    pitch: float
+    semiangle: float
+    curvature: float
+    """The defocus, in radians of phase per mrad²."""
+
+    @classmethod
+    def on(cls, grid: PixelGrid, calibration: Calibration) -> Self:
+        centre, pixel = calibration.centre, calibration.detector_pixel_mrad
+        assert centre and pixel and calibration.semiangle_mrad and calibration.voltage_kv
+        defocus_nm = calibration.defocus_nm or 0
+        return cls(
+            y=(grid.rows.centres - centre[0]) * pixel,
+            x=(grid.columns.centres - centre[1]) * pixel,
+            pitch=pixel * (grid.rows.step + grid.columns.step) / 2,
+            semiangle=calibration.semiangle_mrad,
+            curvature=1e-6 * np.pi * defocus_nm / wavelength_nm(calibration.voltage_kv),
+        )
+
+    def apertures(self, shifts: NDArray[np.float64], xp: ArrayModule) -> Array:
+        """Return (n, h, w): the wave in the aperture, moved by each of `shifts`."""
+        y2, x2 = (self.y - shifts[:, :1]) ** 2, (self.x - shifts[:, 1:]) ** 2
+        down, across = (xp.asarray(squares / self.pitch**2, np.float32) for squares in (y2, x2))
+        wave = xp.sqrt(down[:, :, None] + across[:, None, :])
+        xp.subtract(np.float32(self.semiangle / self.pitch + 0.5), wave, out=wave)
+        xp.clip(wave, 0, 1, out=wave)
+        if not self.curvature:
+            return wave
+        down, across = (xp.asarray(np.exp(1j * self.curvature * s), np.complex64) for s in (y2, x2))
+        return wave * down[:, :, None] * across[:, None, :]
+
+    @cached_property
+    def peak(self) -> float:
+        return float(np.sum(np.abs(self.apertures(np.zeros((1, 2)), np)) ** 2))
+
+    def kernels(self, shifts: NDArray[np.float64], xp: ArrayModule) -> Array:
+        """Return (n, h, w): the detector for each scan frequency. They are real in focus."""
+        fft = scipy_module(xp, "fft")
+        overlap = self.apertures(shifts, xp)
+        overlap *= self.apertures(np.zeros((1, 2)), xp).conj() / np.float32(self.peak)
+        wigner = fft.fft2(overlap.conj()) if self.curvature else fft.rfft2(overlap)
+        wigner *= 1 / (wigner.real**2 + wigner.imag**2 + np.float32(WIENER_EPSILON))
+        return fft.ifft2(wigner) if self.curvature else fft.irfft2(wigner, overlap.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """The scan frequencies that the aperture passes. The first is zero."""
+
+    scan_shape: tuple[int, int]
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    shifts: NDArray[np.float64]
+    """(n, 2): each frequency as an angle on the detector's axes, in mrad."""
+
+    @classmethod
+    def passed(cls, scan_shape: tuple[int, int], calibration: Calibration) -> Self:
+        assert calibration.voltage_kv and calibration.scan_step_nm and calibration.semiangle_mrad
+        to_mrad = 1e3 * wavelength_nm(calibration.voltage_kv)
+        y, x = (np.fft.fftfreq(side, calibration.scan_step_nm) * to_mrad for side in scan_shape)
+        rows, columns = np.nonzero(np.hypot(y[:, None], x) < 2 * calibration.semiangle_mrad)
+        shifts = np.column_stack(onto_detector_axes(y[rows], x[columns], calibration))
+        return cls(scan_shape, rows, columns, shifts)
+
+    @cached_property
+    def in_half_plane(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.bool_]]:
+        """Each one's row and column in a real transform, and whether it is the conjugate of that."""
+        height, width = self.scan_shape
+        mirrored = self.columns > width // 2
+        rows = np.where(mirrored, -self.rows % height, self.rows)
+        return rows, np.where(mirrored, width - self.columns, self.columns), mirrored
+
+    def object_wave(self, spectrum: Array) -> Array:
+        """Return the object on the scan grid, up to a positive factor."""
+        xp = module_of(spectrum)
+        plane = xp.zeros(self.scan_shape, np.complex64)
+        plane[xp.asarray(self.rows), xp.asarray(self.columns)] = spectrum
+        reference = complex(spectrum[0])
+        scale = np.complex64(np.exp(-0.5j * np.angle(reference)) / (abs(reference) or 1))
+        return scipy_module(xp, "fft").ifft2(plane * scale)

@@ -1,0 +1,92 @@
+"""Run pieces of work side by side, with results that do not depend on the number of cores."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sparse4d.reconstruction._device.arrays import ArrayModule
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+THREADS = min(CORES, 16)
+REMOTE_TASKS = 256  # enough to keep a cluster busy
+_THREAD_NAME = "sparse4d-recovery"
+
+
+@cache
+def _pool(process_id: int) -> Executor:
+    """A forked child inherits a pool but not its threads, so each process has its own."""
+    return ThreadPoolExecutor(THREADS, _THREAD_NAME)
+
+
+class _Blas:
+    """BLAS has one thread count for the process: the first user lowers it, the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+# BLAS's own threads would fight ours for the cores, and spin between our many small products.
+single_threaded_blas = _Blas().single_threaded
+
+
+def stream(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    xp: ArrayModule,
+    executor: Executor | None = None,
+) -> Iterator[Result]:
+    """Yield `work(item)` in order, holding only a few items and results at a time.
+
+    Without an executor the work runs on this process's threads. A GPU needs none.
+    """
+    nested = threading.current_thread().name.startswith(_THREAD_NAME)
+    if executor is None and (xp is not np or nested):
+        yield from map(work, items)
+        return
+    ahead = REMOTE_TASKS if executor else 2 * THREADS
+    executor = executor or _pool(os.getpid())
+    pending: deque[Future[Result]] = deque()
+    with single_threaded_blas():
+        try:
+            for item in items:
+                pending.append(executor.submit(work, item))
+                if len(pending) > ahead:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def each(work: Callable[[Item], Result], items: Iterable[Item], xp: ArrayModule) -> list[Result]:
+    return list(stream(work, items, xp))
