@@ -49,7 +49,18 @@ def infer_codes(
 
     def code(part: slice) -> None:
         work = _aligned((width + 6, width))
-        _code(padded, gram, power, odds, index[part], values, draws[part], mean[part], drawn[part], work)
+        _code(
+            padded,
+            gram,
+            power,
+            odds,
+            index[part],
+            values,
+            draws[part],
+            mean[part],
+            drawn[part],
+            work,
+        )
 
     each(code, spans(len(index), PATCHES_AT_ONCE), np)
     return mean, drawn
@@ -77,7 +88,9 @@ def _best_atom(precision: Floats, fit: Floats, odds: Floats) -> int:
         mantissa = np.int32(bits & 0x7FFFFF | 0x3F800000).view(np.float32)
         x = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
         square = x * x
-        half_log = x * (np.float32(1) + square * (np.float32(0.33304) + square * np.float32(0.2191)))
+        half_log = x * (
+            np.float32(1) + square * (np.float32(0.33304) + square * np.float32(0.2191))
+        )
         half_log += np.float32(np.int32((bits >> 23) - 127)) * np.float32(0.34657359)
         gain = odds[atom] + np.float32(0.5) * fit[atom] * fit[atom] / precision[atom] - half_log
         # Positive floats order as their bits do, and the lowest bits can carry the atom's number.

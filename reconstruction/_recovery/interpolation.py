@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparse4d.reconstruction._recovery.arrays import Array, ArrayModule, Indices
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule
+from sparse4d.reconstruction._recovery.arrays import Indices
 
 NEIGHBOURS = 32
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours

@@ -37,7 +37,9 @@ class Patches:
 
     def index(self, corners: Indices) -> Array:
         """Return (patches, side²): the sample at each position of each patch, or -1."""
-        return self.xp.asarray(self._windows[tuple(corners.T + self.side)].reshape(len(corners), -1))
+        return self.xp.asarray(
+            self._windows[tuple(corners.T + self.side)].reshape(len(corners), -1)
+        )
 
     def random(self, count: int, rng: np.random.Generator) -> Indices:
         """Return corners of patches that each hold a sample, inside the image where they fit."""
@@ -91,7 +93,9 @@ class Patches:
             comb = np.arange(len(starts) * stride) % stride == 0
             weights.append(np.convolve(comb, taper)[-starts[0] :][:length])
         image = image.reshape(down * stride, across * stride, channels)
-        image = image[-int(grid.rows[0]) :, -int(grid.columns[0]) :][: self.shape[0], : self.shape[1]]
+        image = image[-int(grid.rows[0]) :, -int(grid.columns[0]) :][
+            : self.shape[0], : self.shape[1]
+        ]
         return image / xp.asarray(np.outer(*weights)[..., None], np.float32)
 
 

@@ -9,15 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
-from sparse4d.reconstruction._recovery.arrays import (
-    Array,
-    ArrayModule,
-    Frames,
-    Indices,
-    measure,
-    slices,
-    to_host,
-)
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule, to_host
+from sparse4d.reconstruction._recovery.arrays import Frames, Indices, frame_spans, measure, read
 from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel
 from sparse4d.reconstruction._recovery.model import Model, stack_models, unstack_models
 
@@ -78,7 +71,9 @@ class Recovery:
         index = xp.asarray(pixels)
         if self.basis is None:
             return self.coefficients[index]
-        measured = xp.concatenate([block[:, index] for block in slices(self.frames, xp)])
+        measured = xp.concatenate(
+            [read(self.frames, rows, xp)[:, index] for rows in frame_spans(self.frames)]
+        )
         if not len(self.basis):
             return self._spread(measured)
         mix = self.basis[:, index]
