@@ -1,8 +1,16 @@
 """Fill in the positions that the probe did not visit."""
 
 from sparse4d.reconstruction._recovery.interpolation import Interpolator
-from sparse4d.reconstruction._recovery.methods import recover
+from sparse4d.reconstruction._recovery.methods import inpaint_image, recover, warm_up
 from sparse4d.reconstruction._recovery.model import Model, stack_models
 from sparse4d.reconstruction._recovery.result import Recovery
 
-__all__ = ["Interpolator", "Model", "Recovery", "recover", "stack_models"]
+__all__ = [
+    "Interpolator",
+    "Model",
+    "Recovery",
+    "inpaint_image",
+    "recover",
+    "stack_models",
+    "warm_up",
+]

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d.reconstruction._device.arrays import Array
+from sparse4d.reconstruction._device.arrays import Array, module_of
 from sparse4d.reconstruction._recovery.arrays import spans
 from sparse4d.reconstruction._recovery.simd import LANES, add_rows
 from sparse4d.reconstruction._recovery.threads import each
@@ -31,6 +31,10 @@ def infer_codes(
     With the weights integrated out, the atom that most raises the posterior probability of the
     patch's selection joins it, until none does. Atoms that were left out have weight zero.
     """
+    if module_of(atoms) is not np:
+        from sparse4d.reconstruction._device.coding import infer_codes_on_gpu
+
+        return infer_codes_on_gpu(atoms, log_odds, index, values, draws)
     positions, channels, count = atoms.shape
     width = -(-count // LANES) * LANES
     padded = _aligned((positions, channels, width))
@@ -138,7 +142,10 @@ def _code(
             add_rows(precision, power, offsets, ones, found, shift)
             add_rows(fit, atoms, rows, weights, found * channels, shift)
         used = 0
-        while used < count and (best := _best_atom(precision, fit, odds)) >= 0:
+        while used < count:
+            best = _best_atom(precision, fit, odds)
+            if best < 0:
+                break
             if len(gram):
                 for n in range(found):
                     offsets[n] = (seen[n] * count + best) * width
