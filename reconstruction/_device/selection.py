@@ -35,6 +35,18 @@ def select_device(request: str) -> tuple[str, list[str]]:
     return "cpu", warnings
 
 
+def describe_gpus() -> list[tuple[bool, str]]:
+    """Return, for each GPU, whether it passes the self-check and a line that says so."""
+    count, absence = find_gpus()
+    if not count:
+        return [(True, f"the CPU does the work. For a GPU: {absence}")]
+    faults = {f"cuda:{number}": _fault(f"cuda:{number}") for number in range(count)}
+    return [
+        (not fault, f"{device} is not used: {fault}" if fault else f"{device} agrees with the CPU")
+        for device, fault in faults.items()
+    ]
+
+
 def find_gpus() -> tuple[int, str]:
     """Return how many GPUs can be used and, for when there are none, the cause and its remedy."""
     if "cupy" not in sys.modules and not _has_driver():  # CuPy takes a second to say the same

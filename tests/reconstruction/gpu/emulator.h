@@ -8,6 +8,7 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <bit>
 #include <functional>
 #include <string>
 #include <type_traits>
@@ -134,19 +135,30 @@ template <class... Parameters> void bind(void (*function)(Parameters...), void *
 inline void __syncthreads() { emulator::pause(emulator::AT_BLOCK_BARRIER); }
 inline void __syncwarp() { emulator::pause(emulator::AT_WARP_BARRIER); }
 
-template <class T> T __shfl_sync(unsigned, T value, int lane) {
-    static_assert(sizeof(T) == sizeof(unsigned));
-    using namespace emulator;
-    // Two slots in turn: a lane may offer its next value before the others have read this one.
-    const unsigned slot = fibres[threadIdx.x].shuffles++ % 2;
-    memcpy(&fibres[threadIdx.x].offered[slot], &value, sizeof value);
+inline float rsqrtf(float value) { return 1 / sqrtf(value); }
+inline int __popc(unsigned bits) { return std::popcount(bits); }
+inline int __float_as_int(float value) { return std::bit_cast<int>(value); }
+
+// Offer a value to the warp, and return where every lane's is. There are two slots in turn,
+// because a lane may offer its next value before the others have read this one.
+inline unsigned offer(unsigned value) {
+    const unsigned slot = emulator::fibres[threadIdx.x].shuffles++ % 2;
+    emulator::fibres[threadIdx.x].offered[slot] = value;
     __syncwarp();
-    memcpy(&value, &fibres[threadIdx.x / WARP * WARP + lane % WARP].offered[slot], sizeof value);
-    return value;
+    return slot;
 }
 
-template <class T> T __shfl_xor_sync(unsigned mask, T value, int bits) {
-    return __shfl_sync(mask, value, (threadIdx.x % emulator::WARP) ^ bits);
+template <class T> T __shfl_xor_sync(unsigned, T value, int bits) {
+    const unsigned slot = offer(std::bit_cast<unsigned>(value));
+    return std::bit_cast<T>(emulator::fibres[threadIdx.x ^ bits].offered[slot]);
+}
+
+inline unsigned __ballot_sync(unsigned, bool vote) {
+    using namespace emulator;
+    const unsigned slot = offer(vote), first = threadIdx.x / WARP * WARP;
+    unsigned votes = 0;
+    for (int lane = 0; lane < WARP; ++lane) votes |= fibres[first + lane].offered[slot] << lane;
+    return votes;
 }
 
 #define EXPORT_KERNEL(name)                                                                    \

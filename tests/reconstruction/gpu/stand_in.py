@@ -59,7 +59,10 @@ def modules(gpus=1):
     def device(number=0):
         if number >= gpus:
             raise RuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
-        return _namespace("cupy.cuda.Device", use=lambda: None)
+        chosen = _namespace("cupy.cuda.Device", use=lambda: None)
+        record("cupy.cuda.Device.attributes")
+        chosen.attributes = {"MultiProcessorCount": 1}
+        return chosen
 
     methods = ("set_limit", "get_limit", "used_bytes", "free_bytes", "free_all_blocks")
     pool = _namespace("cupy.cuda.MemoryPool", **{name: getattr(POOL, name) for name in methods})

@@ -41,7 +41,10 @@ def test_a_device_that_does_not_exist_is_refused_with_the_choices(verdicts, requ
 def test_a_gpu_that_disagrees_or_crashes_is_never_used(verdicts):
     verdicts["cuda:0"] = "its phase differs"
     with stand_in_installed(gpus=2):
-        assert select_device("auto") == ("cuda:1", ["The GPU cuda:0 is not used: its phase differs."])
+        assert select_device("auto") == (
+            "cuda:1",
+            ["The GPU cuda:0 is not used: its phase differs."],
+        )
         with pytest.raises(InputError, match=r"its phase differs.*--device cpu"):
             select_device("cuda:0")
     verdicts["cuda:1"] = OSError("libcublas.so.12: cannot open\nshared object file")
