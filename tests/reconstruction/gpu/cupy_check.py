@@ -4,6 +4,7 @@ import ast
 import inspect
 import pkgutil
 import re
+from functools import cache
 
 # CuPy's ufuncs all have these methods, but implement them for a few operations only.
 _UFUNC_METHODS = {
@@ -14,6 +15,7 @@ _UFUNC_METHODS = {
 }
 
 
+@cache
 def fault(name, positional, keywords):
     """Return why CuPy would refuse this use, or None."""
     try:

@@ -8,7 +8,8 @@ from functools import cache
 import pytest
 
 from sparse4d.reconstruction._device import selection
-from tests.reconstruction.gpu import stand_in
+from tests.reconstruction.gpu import cupy_check, stand_in
+from tests.reconstruction.gpu.device_array import USED
 
 
 @cache
@@ -18,6 +19,8 @@ def has_gpu():
 
 @contextmanager
 def stand_in_installed(gpus=1):
+    """Afterwards, every use of the stand-in is checked against the installed CuPy."""
+    USED.clear()
     with pytest.MonkeyPatch.context() as patch:
         for name, module in stand_in.modules(gpus).items():
             patch.setitem(sys.modules, name, module)
@@ -25,6 +28,8 @@ def stand_in_installed(gpus=1):
             yield sys.modules["cupy"]
         finally:
             selection._fault.cache_clear()
+    pytest.importorskip("cupy", reason="the stand-in is checked against CuPy; install cupy-cuda12x")
+    assert not {cupy_check.fault(*use) for use in USED} - {None}
 
 
 @pytest.fixture

@@ -12,6 +12,25 @@ MEMORY_BYTES = 2 << 30
 _HOST_FUNCTIONS = {"result_type", "promote_types", "issubdtype", "broadcast_shapes"}
 
 
+def _signs(count, dtype):
+    return np.resize(np.array([-1, 1, -1, -1, 1], dtype), count)
+
+
+def _eigh(*args, **kwargs):
+    values, vectors = np.linalg.eigh(*args, **kwargs)
+    return values, vectors * _signs(vectors.shape[-1], vectors.dtype)
+
+
+def _qr(*args, **kwargs):
+    q, r = np.linalg.qr(*args, **kwargs)
+    signs = _signs(q.shape[-1], q.dtype)
+    return q * signs, r * signs[:, None]
+
+
+# cuSOLVER is as free as LAPACK in the sign of each vector, so nothing may depend on it.
+_OTHER_SIGNS = {"cupy.linalg.eigh": _eigh, "cupy.linalg.qr": _qr}
+
+
 class Mirror(ModuleType):
     """Offers the functions of `original` on device arrays, and `own` members beside them."""
 
@@ -31,6 +50,8 @@ class Mirror(ModuleType):
             return value
         if isinstance(value, np.ufunc):
             return _ufunc(name, value)
+        if name in _OTHER_SIGNS:
+            value = _OTHER_SIGNS[name]
         return on_device(name, value) if callable(value) else value
 
 
