@@ -152,11 +152,14 @@ class SimulatedDetector:
     def _read(
         self, recording: Recording, positions: NDArray[np.int32], rows: slice
     ) -> NDArray[Any]:
+        thinned = self._options.dose < 1 and not isinstance(recording.source, CompactFrames)
         try:
             frames = recording.frames_at(positions, rows)
+            if thinned:
+                _require_counts(recording, frames)
         except InputError as error:
             raise DetectorError(str(error)) from None
-        if self._options.dose < 1 and not isinstance(recording.source, CompactFrames):
+        if thinned:
             for frame, (row, column) in zip(frames, positions.tolist(), strict=True):
                 _thin(frame, self._options.dose, np.random.default_rng((self._seed, row, column)))
         return frames
@@ -195,20 +198,20 @@ def _open(options: SimulatedOptions) -> Recording:
     recording = open_recording(options.replay, options.file_options)
     try:
         recording.require_complete("a replay")
-        if options.dose < 1 and not _are_counts(recording.frames_at(recording.positions[:1])):
-            raise InputError(
-                f"{options.replay.name} does not hold whole counts, so its dose cannot be thinned; "
-                "leave the dose at 1"
-            )
+        if options.dose < 1:
+            _require_counts(recording, recording.frames_at(recording.positions[:1]))
     except InputError:
         recording.close()
         raise
     return recording
 
 
-def _are_counts(frames: NDArray[Any]) -> bool:
-    finite = frames[np.isfinite(frames)]
-    return bool((finite == np.round(finite)).all())
+def _require_counts(recording: Recording, frames: NDArray[Any]) -> None:
+    if frames.dtype.kind == "f" and (frames != np.round(frames))[np.isfinite(frames)].any():
+        raise InputError(
+            f"{recording.path.name} does not hold whole counts, so its dose cannot be thinned; "
+            "leave the dose at 1"
+        )
 
 
 def _thin(frame: NDArray[Any], dose: float, rng: np.random.Generator) -> None:
