@@ -77,6 +77,8 @@ class Settings(Model):
     """Sensor pixels (row, column) to leave out."""
     saturation_counts: float | None = Field(None, gt=0)
     """A pixel at or above this value is missing. The default is its integer type's largest."""
+    memory_mib: int | None = Field(None, ge=1, le=2**20)
+    """The work space for frames and for the phase. Larger jobs run in pieces."""
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
-from sparse4d._readout import PixelGrid, reduce_frames, recorded_grid
+from sparse4d._readout import PixelGrid, recorded_grid, reduce_frames
 from sparse4d.reconstruction._device import Array, ArrayModule, module_of, upload
 
 Pattern = NDArray[np.float32]

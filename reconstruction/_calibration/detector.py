@@ -26,9 +26,18 @@ class DetectorFindings:
     """The drift that the data show, in sensor pixels."""
     noise_gain: float
     """A pixel's variance per unit of its mean: one for counted electrons."""
-    empty: NDArray[np.bool_]
-    """Which frames hold nothing at all, although the others are too bright for that to be chance."""
+    totals: NDArray[np.float32]
+    """The sum of each raw frame."""
     warnings: tuple[str, ...]
+
+    @property
+    def empty(self) -> NDArray[np.bool_]:
+        return self.are_empty(self.totals)
+
+    def are_empty(self, totals: NDArray[np.float32]) -> NDArray[np.bool_]:
+        """Say which frames hold nothing, if the others are too bright for that to be chance."""
+        bright = bool(np.median(self.totals) > 30 * self.noise_gain)
+        return np.equal(totals, 0) & (bright and bool(totals.any()))
 
 
 def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
@@ -70,7 +79,6 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     if seen.unusable[~bad.masked].any():
         limits = np.where(bad.overexposed, np.inf, seen.ceiling).astype(np.float32)
         correction = replace(correction, limits=limits, typical=mean)
-    bright = np.median(seen.totals) > 30 * noise_gain
     return DetectorFindings(
         correction=correction,
         bad=bad,
@@ -78,7 +86,7 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         disc=disc,
         descan=descan,
         noise_gain=noise_gain,
-        empty=(seen.totals == 0) & bright,
+        totals=seen.totals,
         warnings=_warnings(bad, int(stray.sum())),
     )
 

@@ -53,7 +53,9 @@ class Ledger:
             self.sources["descan"] = "declared"
         else:
             self.sources["descan"] = "measured" if found.disc else "unknown"
-            self._offer("descan", None if found.descan is None else found.descan.tolist(), "measured")
+            self._offer(
+                "descan", None if found.descan is None else found.descan.tolist(), "measured"
+            )
         self._compare_descan(found)
         bad = found.bad
         self.sources["bad_pixels"] = "measured" if settings.bad_pixels == "auto" else "declared"
@@ -69,12 +71,15 @@ class Ledger:
         if found is None:
             if declared is None:
                 self.warnings.append(
-                    "The data do not show how the detector is turned against the scan, so the "
-                    "centre of mass and DPC are on the detector's own axes. Declare rotation_deg."
+                    "The data do not show how the detector is turned against the scan. The images "
+                    "use the detector's own axes, so the phase, iCoM and charge density may be "
+                    "wrong or inverted. Declare rotation_deg."
                 )
             return
         square = wrapped(90 * round(found.rotation_deg / 90))
-        is_square = abs(wrapped(found.rotation_deg - square)) < np.clip(2.5 * found.error_deg, 0.3, 1)
+        is_square = abs(wrapped(found.rotation_deg - square)) < np.clip(
+            2.5 * found.error_deg, 0.3, 1
+        )
         rotation = square if is_square else round(found.rotation_deg, 2)
         if declared is None:
             self._enter_undeclared_orientation(found, rotation)
@@ -113,7 +118,8 @@ class Ledger:
     def _derive_scale(self) -> None:
         """Any two of radius, pixel size and semi-angle give the third."""
         radius, pixel, semiangle = (
-            self.values[name] for name in ("disc_radius_px", "detector_pixel_mrad", "semiangle_mrad")
+            self.values[name]
+            for name in ("disc_radius_px", "detector_pixel_mrad", "semiangle_mrad")
         )
         if pixel and semiangle:
             self._offer("disc_radius_px", semiangle / pixel, "derived")

@@ -78,7 +78,10 @@ def find_orientation(
     if best.sigmas < LEAST_SIGMAS:
         return None
     # Atoms are small and the space between them is wide, so the charge is skewed to their sign.
-    skews = [_skew(-(f.sources * np.exp(1j * (best.turn - f.turn))).real, f.overlap) for f in (c[flipped] for c in candidates)]
+    skews = [
+        _skew(-(f.sources * np.exp(1j * (best.turn - f.turn))).real, f.overlap)
+        for f in (c[flipped] for c in candidates)
+    ]
     skew, sigmas = max(skews, key=lambda pair: abs(pair[1]))
     clear = abs(sigmas) > 3 or (abs(skew) > 0.7 and best.sigmas > 2 * LEAST_SIGMAS)
     degrees = np.degrees(best.turn) + 180 * (skew < 0 and clear)

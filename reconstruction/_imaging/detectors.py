@@ -39,6 +39,10 @@ class Detectors:
         else:
             self.omitted[name] = NOT_READ
 
+    def update(self, other: "Detectors") -> None:
+        self.weights |= other.weights
+        self.omitted |= other.omitted
+
     def matrix(self, pixels: int) -> Floats:
         """Return (pixels, detectors)."""
         return np.array(list(self.weights.values())).reshape(-1, pixels).T
@@ -132,7 +136,12 @@ def _disc(
         return NEEDS_CENTRE
     y, x = _offsets_px(grid, calibration.centre)
     pixel, semiangle = calibration.detector_pixel_mrad, calibration.semiangle_mrad
-    if radius_px is None and pixel and semiangle and calibration.sources["disc_radius_px"] == "derived":
+    if (
+        radius_px is None
+        and pixel
+        and semiangle
+        and calibration.sources["disc_radius_px"] == "derived"
+    ):
         return np.hypot(y * pixel, x * pixel) <= semiangle
     radius_px = calibration.disc_radius_px if radius_px is None else radius_px
     return NEEDS_RADIUS if radius_px is None else np.hypot(y, x) <= radius_px

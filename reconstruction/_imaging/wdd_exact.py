@@ -36,7 +36,9 @@ def exact_wave(
     lines = np.unique(rows)
     rows_at_once = min(MOST_ROWS_AT_ONCE, len(lines), frequencies.scan_shape[0])
     column_bytes = (len(lines) + rows_at_once) * pixels * COMPLEX_BYTES
-    at_once = max(1, min(KERNEL_VALUES, budget_bytes // (4 * KERNEL_COPIES * COMPLEX_BYTES)) // pixels)
+    at_once = max(
+        1, min(KERNEL_VALUES, budget_bytes // (4 * KERNEL_COPIES * COMPLEX_BYTES)) // pixels
+    )
     scratch_bytes = (len(lines) + KERNEL_COPIES * at_once) * pixels * COMPLEX_BYTES
     per_pass = (budget_bytes - scratch_bytes) // column_bytes
     if per_pass < 1:
@@ -51,7 +53,13 @@ def exact_wave(
         wanted = np.arange(first, min(first + per_pass, columns.max() + 1))
         data = xp.zeros((len(wanted), len(lines), pixels), np.complex64)
         for scan_rows, along in _along_rows(
-            frames, positions, typical, wanted / frequencies.scan_shape[1], rows_at_once, at_once, xp
+            frames,
+            positions,
+            typical,
+            wanted / frequencies.scan_shape[1],
+            rows_at_once,
+            at_once,
+            xp,
         ):
             waves = _waves(lines / frequencies.scan_shape[0], scan_rows, xp)
             for column in range(len(wanted)):

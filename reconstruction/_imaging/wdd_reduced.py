@@ -4,74 +4,84 @@ The kernels of all scan frequencies lie close to a space of few dimensions. Its 
 the detectors, and each frequency of the object is a weighted sum of their images' transforms.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
-from sparse4d.reconstruction._device import Array, ArrayModule, module_of, scipy_module, to_host
+from sparse4d._readout import PixelGrid
+from sparse4d._report import Calibration
+from sparse4d.reconstruction._device import Array, module_of, scipy_module
 from sparse4d.reconstruction._imaging.fields import filled
-from sparse4d.reconstruction._imaging.wigner import Frequencies, Probe
+from sparse4d.reconstruction._imaging.wigner import GEOMETRY, Frequencies, Probe
+from sparse4d.reconstruction._recovery.arrays import spans
+from sparse4d.reconstruction._recovery.threads import each
 
 DISC_RADIUS_BINS = 7.5  # finer detector sampling is binned down towards this
 GRID_SEMIANGLES = 2.0
 WINDOW_SEMIANGLES = 1.5
-SAMPLED_KERNELS = 512
-KERNEL_VALUES = 1 << 17
+SAMPLED_KERNELS = 256
+KERNEL_VALUES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedWdd:
     frequencies: Frequencies
-    weights: Array
-    """(pixels, detectors)"""
-    mix: Array
+    weights: NDArray[np.float32]
+    """(pixels, detectors), the most telling first."""
+    mix: NDArray[np.float32 | np.complex64]
     """(detectors, frequencies)"""
-
-    @classmethod
-    def build(
-        cls, probe: Probe, frequencies: Frequencies, patterns: Array, rank: int, xp: ArrayModule
-    ) -> Self:
-        """Choose `rank` detectors, and more so that `patterns` (n, pixels) are treated exactly."""
-        coarse, down, across = _binned(probe)
-        reach = WINDOW_SEMIANGLES * probe.semiangle + coarse.pitch
-        in_window = np.hypot(coarse.y[:, None], coarse.x) < reach
-        window = xp.asarray(np.flatnonzero(in_window))
-        at_once = max(1, KERNEL_VALUES // in_window.size)
-
-        def kernels(shifts: NDArray[np.float64]) -> Iterable[Array]:
-            for start in range(0, len(shifts), at_once):
-                made = coarse.kernels(shifts[start : start + at_once], xp)
-                yield made.reshape(len(made), -1)[:, window]
-
-        # What the phase needs of a kernel is how it differs from that of the opposite frequency.
-        shifts = _spiral(float(np.hypot(*frequencies.shifts.T).max()))
-        ahead, behind = (xp.concatenate(list(kernels(sign * shifts))) for sign in (1, -1))
-        sample = xp.concatenate([ahead - behind.conj(), 0.1 * (ahead + behind.conj())])
-        if probe.curvature:
-            sample = xp.concatenate([sample.real, sample.imag])
-        down, across = xp.asarray(down), xp.asarray(across)
-        binned = down @ xp.asarray(patterns, np.float32).reshape(-1, down.shape[1], across.shape[1]) @ across.T
-        basis = _basis(sample, binned.reshape(len(binned), -1)[:, window], rank * (2 if probe.curvature else 1))
-        mix = xp.concatenate([block @ basis for block in kernels(frequencies.shifts)])
-        planes = xp.zeros((basis.shape[1], in_window.size), np.float32)
-        planes[:, window] = basis.T
-        weights = down.T @ planes.reshape(-1, *in_window.shape) @ across
-        return cls(frequencies, weights.reshape(len(weights), -1).T, xp.ascontiguousarray(mix.T))
 
     def spectrum(self, images: Array, first: int = 0) -> Array:
         """Return what the images of the detectors from `first` on add to the object's spectrum."""
         xp = module_of(images)
-        fft = scipy_module(xp, "fft")
-        rows, columns, mirrored = map(xp.asarray, self.frequencies.in_half_plane)
-        kept = int(self.frequencies.in_half_plane[1].max()) + 1
-        total = xp.zeros(len(rows), np.complex64)
-        for image, mix in zip(images, self.mix[first : first + len(images)], strict=True):
-            values = fft.fft(fft.rfft(filled(image), axis=1)[:, :kept], axis=0)[rows, columns]
-            total += mix * xp.where(mirrored, values.conj(), values)
-        return total
+        transform = scipy_module(xp, "fft")
+        rows, columns, mirrored = self.frequencies.in_half_plane
+        kept = int(columns.max()) + 1
+        planes = transform.fft(transform.rfft(filled(images), axis=2)[:, :, :kept], axis=1)
+        values = xp.take(planes.reshape(len(planes), -1), xp.asarray(rows * kept + columns), axis=1)
+        values.imag *= xp.asarray(np.where(mirrored, -1, 1), np.float32)
+        return (xp.asarray(self.mix[first : first + len(images)]) * values).sum(axis=0)
+
+
+def reduced_wdd(
+    grid: PixelGrid, scan_shape: tuple[int, int], calibration: Calibration, rank: int
+) -> ReducedWdd:
+    """Choose about `rank` detectors. They depend on the geometry alone, which seldom changes."""
+    return _build(grid, scan_shape, tuple(getattr(calibration, name) for name in GEOMETRY), rank)
+
+
+@lru_cache(4)
+def _build(
+    grid: PixelGrid, scan_shape: tuple[int, int], geometry: tuple[object, ...], rank: int
+) -> ReducedWdd:
+    calibration = Calibration.model_validate(dict(zip(GEOMETRY, geometry, strict=True)))
+    frequencies = Frequencies.passed(scan_shape, calibration)
+    probe, down, across = _binned(Probe.on(grid, calibration))
+    window = np.hypot(probe.y[:, None], probe.x) < WINDOW_SEMIANGLES * probe.semiangle + probe.pitch
+    inside, at_once = np.flatnonzero(window), max(1, KERNEL_VALUES // window.size)
+
+    def kernels(shifts: NDArray[np.float64], basis: Array | None = None) -> Array:
+        def some(part: slice) -> Array:
+            made = probe.kernels(shifts[part], np).reshape(-1, window.size).take(inside, axis=1)
+            return made if basis is None else made @ basis
+
+        return np.concatenate(each(some, spans(len(shifts), at_once), np))
+
+    # What the phase needs of a kernel is how it differs from that of the opposite frequency.
+    shifts = _spiral(float(np.hypot(*frequencies.shifts.T).max()))
+    ahead, behind = kernels(shifts), kernels(-shifts).conj()
+    sample = np.concatenate([ahead - behind, 0.1 * (ahead + behind)])
+    if probe.curvature:
+        sample, rank = np.concatenate([sample.real, sample.imag]), 2 * rank
+    basis = _basis(kernels(np.zeros((1, 2)))[0].real, sample, rank)
+    planes = np.zeros((basis.shape[1], *window.shape), np.float32)
+    planes[:, window] = basis.T
+    weights = (down.T @ planes @ across).reshape(len(planes), -1).T
+    mix = kernels(frequencies.shifts, basis).T
+    return ReducedWdd(frequencies, np.ascontiguousarray(weights), np.ascontiguousarray(mix))
 
 
 def _binned(probe: Probe) -> tuple[Probe, NDArray[np.float32], NDArray[np.float32]]:
@@ -85,9 +95,8 @@ def _binned(probe: Probe) -> tuple[Probe, NDArray[np.float32], NDArray[np.float3
         size = max(1, min(int(coarsest / pitch + 0.25), len(angles)))
         bins = np.arange(len(angles) // size)[:, None] == np.arange(len(angles)) // size
         centres = bins @ angles / size
-        count = scipy_module(np, "fft").next_fast_len(
-            max(16, int(2 * GRID_SEMIANGLES * probe.semiangle / (size * pitch))), real=True
-        )
+        wanted = min(int(2 * GRID_SEMIANGLES * probe.semiangle / (size * pitch)), len(angles))
+        count = fft.next_fast_len(max(16, wanted), real=True)
         kept = np.sort(np.argsort(np.abs(centres), kind="stable")[:count])
         return centres[kept], bins[kept].astype(np.float32), size * pitch
 
@@ -102,13 +111,11 @@ def _spiral(reach: float) -> NDArray[np.float64]:
     return np.column_stack([radii * np.sin(turns), radii * np.cos(turns)])
 
 
-def _basis(kernels: Array, patterns: Array, rank: int) -> Array:
-    """Return orthonormal columns that span `patterns` and most of the rest of `kernels`."""
-    xp = module_of(kernels)
-    exact = np.linalg.qr(to_host(patterns).T.astype(np.float64))[0]
-    rest = to_host(kernels).astype(np.float64)
-    rest -= rest @ exact @ exact.T
+def _basis(first: Array, kernels: Array, rank: int) -> NDArray[np.float32]:
+    """Return orthonormal columns: `first`, and then those that span most of `kernels`."""
+    first = first.astype(np.float64) / np.linalg.norm(first)
+    rest = kernels - np.outer(kernels @ first, first)
     power, mixtures = np.linalg.eigh(rest @ rest.T)
-    strong = np.flatnonzero(power > 1e-9 * float((kernels * kernels).sum()))[-rank:]
+    strong = np.flatnonzero(power > 1e-9 * float((kernels * kernels).sum()))[::-1][:rank]
     leading = rest.T @ (mixtures[:, strong] / np.sqrt(power[strong]))
-    return xp.asarray(np.hstack([exact, leading]), np.float32)
+    return np.column_stack([first, leading]).astype(np.float32)

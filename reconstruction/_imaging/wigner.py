@@ -18,7 +18,10 @@ from sparse4d.reconstruction._device import Array, ArrayModule, module_of, scipy
 from sparse4d.reconstruction._imaging.detectors import onto_detector_axes
 
 WIENER_EPSILON = 0.01  # of the peak of the probe's Wigner power
-NEEDED = ("centre", "semiangle_mrad", "detector_pixel_mrad", "voltage_kv", "scan_step_nm")
+GEOMETRY = (
+    *("centre", "semiangle_mrad", "detector_pixel_mrad", "voltage_kv", "scan_step_nm"),
+    *("defocus_nm", "rotation_deg", "flip"),
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,180 @@
+"""Images while the scan runs: each frame is read once, and the gaps are interpolated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._measurement import Measurement
+from sparse4d._optics import Optics
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._device import Array, ArrayModule, run_on, to_host
+from sparse4d.reconstruction._imaging.imager import Imager
+from sparse4d.reconstruction._imaging.wdd_reduced import ReducedWdd, reduced_wdd
+from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate, usable_frames
+from sparse4d.reconstruction._pipeline.final import Recovered, recover_scan
+from sparse4d.reconstruction._pipeline.frames import FrameTable, checked, held
+from sparse4d.reconstruction._pipeline.revision import (
+    Coverage,
+    Readings,
+    Revision,
+    assemble,
+    detector_images,
+    warned,
+)
+from sparse4d.reconstruction._recovery import Interpolator
+from sparse4d.reconstruction._recovery.arrays import measure
+from sparse4d.reconstruction._recovery.threads import single_threaded_blas
+
+WDD_RANK = 20
+RECALIBRATION_GROWTH = 2
+FEWEST_CHECKS_TO_STOP = 24
+STOP_MARGIN_DB = 1.0
+TRIAL_GROWTH = 1.15
+MOST_GAIN_DB = 15  # of a learned dictionary over interpolation
+
+
+@dataclass(frozen=True, eq=False)
+class _Tally:
+    """What a fixed set of detectors has read in each frame so far."""
+
+    calibrated: Calibrated
+    calibrated_on: int
+    imager: Imager
+    wdd: ReducedWdd | None
+    weights: NDArray[np.float32]
+    """(pixels, columns): the imager's detectors, the phase's, and the whole frame."""
+    values: NDArray[np.float32]
+    """(frames, columns)"""
+
+
+class Live:
+    """Follows one pass. Its frames must only ever grow, and keep their order."""
+
+    def __init__(self, optics: Optics, settings: Settings, *, device: str = "cpu") -> None:
+        self._optics, self._settings, self._device = optics, settings, device
+        self._tally: _Tally | None = None
+        self._newest: tuple[Revision, Coverage] | None = None
+        self._tried_on = 0
+
+    def update(self, measurement: Measurement) -> Revision:
+        def work(xp: ArrayModule) -> tuple[_Tally, Revision, Coverage]:
+            tally = self._tally
+            if tally is None or count >= RECALIBRATION_GROWTH * tally.calibrated_on:
+                given = held(measurement)
+                tally = _caught_up(self._start(given, xp), given, xp)
+            else:
+                tally = _caught_up(tally, measurement, xp)
+            return tally, *self._revise(tally, measurement, xp)
+
+        count = len(checked(measurement).positions)
+        with single_threaded_blas():
+            (self._tally, made, coverage), device, warnings = run_on(self._device, work)
+        report = warned(made.report, *warnings).model_copy(update={"device": device})
+        self._newest = replace(made, report=report), coverage
+        return self._newest[0]
+
+    def reached(self, image: str, psnr_db: float) -> bool:
+        """Whether the final `image` from the newest update's frames should be this good."""
+        if self._newest is None or self._tally is None:
+            return False
+        revision, coverage = self._newest
+        quality, count = revision.report.quality.get(image), len(coverage.positions)
+        if quality is None or len(coverage.held_out) < FEWEST_CHECKS_TO_STOP:
+            return False
+        wanted_db = psnr_db + STOP_MARGIN_DB
+        if self._settings.method != "joint":  # per-pixel takes minutes, and is no worse than this
+            return quality.psnr_db >= wanted_db
+        if quality.psnr_db < wanted_db - MOST_GAIN_DB or count < TRIAL_GROWTH * self._tried_on:
+            return False
+        self._tried_on = count
+        with single_threaded_blas():
+            trial = run_on(self._device, lambda xp: self._trial(coverage, image, xp))[0]
+        return trial >= wanted_db
+
+    def _trial(self, live: Coverage, image: str, xp: ArrayModule) -> float:
+        """Run the final method, since interpolation would ask for far more dose than it needs."""
+        assert self._tally
+        measurement, calibrated, imager = (
+            held(live.measurement),
+            self._tally.calibrated,
+            self._tally.imager,
+        )
+        used = usable_frames(measurement, live.empty)
+        frames = _table(measurement, used, calibrated, xp).load()
+        coverage = Coverage(measurement, used, live.empty, self._settings.method)
+        recovery = recover_scan(frames, coverage, calibrated, self._settings)
+        readings = Recovered(calibrated, coverage, frames, recovery).read(imager)
+        quality = detector_images(imager, readings, coverage, calibrated)[1].quality
+        return quality[image].psnr_db if image in quality else -np.inf
+
+    def _start(self, measurement: Measurement, xp: ArrayModule) -> _Tally:
+        grid, scan_shape = measurement.grid, measurement.scan_shape
+        calibrated, frames = calibrate(measurement, self._optics, self._settings, xp, held_bytes=0)
+        count, pixels = len(measurement.positions), frames.shape[1]
+        known = calibrated.calibration
+        imager = Imager.of_all(grid, scan_shape, known, self._settings)
+        wdd = reduced_wdd(grid, scan_shape, known, WDD_RANK) if imager.has_wave else None
+        columns = [
+            imager.detectors.matrix(pixels),
+            *([wdd.weights] if wdd else []),
+            np.ones(pixels),
+        ]
+        weights = np.column_stack(columns).astype(np.float32)
+        return _Tally(calibrated, count, imager, wdd, weights, weights[:0])
+
+    def _revise(
+        self, tally: _Tally, measurement: Measurement, xp: ArrayModule
+    ) -> tuple[Revision, Coverage]:
+        empty = tally.calibrated.detector.are_empty(tally.values[:, -1])
+        used = usable_frames(measurement, empty)
+        method = "none" if self._settings.method == "none" else "interpolate"
+        coverage = Coverage(measurement, used, empty, method)
+        values = xp.asarray(tally.values[used, :-1])
+        count = len(tally.imager.detectors.weights)
+        images = _spread(values, coverage, xp)
+        wave = None
+        if tally.wdd:
+            spectrum = tally.wdd.spectrum(coverage.on_scan(images[count:]))
+            wave = tally.wdd.frequencies.object_wave(spectrum)
+        measured = values[:, :count]
+        readings = Readings(images[:count], measured.T, _predict(measured, coverage, xp))
+        revision = assemble(tally.imager, readings, wave, coverage, tally.calibrated, self._optics)
+        return revision, coverage
+
+
+def _table(
+    measurement: Measurement, indices: NDArray[np.intp], calibrated: Calibrated, xp: ArrayModule
+) -> FrameTable:
+    positions = measurement.positions[indices].astype(np.intp)
+    return FrameTable(measurement.frames, indices, positions, calibrated.detector.correction, xp)
+
+
+def _caught_up(tally: _Tally, measurement: Measurement, xp: ArrayModule) -> _Tally:
+    fresh = np.arange(len(tally.values), len(measurement.positions))
+    if not len(fresh):
+        return tally
+    values = measure(
+        _table(measurement, fresh, tally.calibrated, xp), xp.asarray(tally.weights), xp
+    )
+    return replace(tally, values=np.concatenate([tally.values, to_host(values)]))
+
+
+def _spread(values: Array, coverage: Coverage, xp: ArrayModule) -> Array:
+    """Turn values (frames, n) into n images."""
+    if coverage.recovers and values.shape[1]:
+        images = Interpolator.on_grid(coverage.positions, coverage.shape, xp=xp)(values)
+    else:
+        images = xp.full((values.shape[1], *coverage.shape), np.nan, np.float32)
+    rows, columns = xp.asarray(coverage.positions.T)
+    images[:, rows, columns] = values.T
+    return images
+
+
+def _predict(values: Array, coverage: Coverage, xp: ArrayModule) -> Array:
+    positions, held_out = coverage.positions, coverage.held_out
+    if not len(held_out) or not values.shape[1]:
+        return values[:0].T
+    seen = np.delete(np.arange(len(positions)), held_out)
+    operator = Interpolator.at_points(positions[seen], positions[held_out], xp=xp)
+    return operator(values[xp.asarray(seen)])

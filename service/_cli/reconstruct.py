@@ -1,0 +1,132 @@
+"""`sparse4d reconstruct`"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from sparse4d.service._cli.bars import progress_bar
+from sparse4d.service._cli.file_flags import with_file_options
+from sparse4d.service._cli.options import Device, Out, Scheduler, with_optics
+from sparse4d.service._cli.settings_flags import with_settings
+
+if TYPE_CHECKING:
+    from sparse4d import Optics, Settings
+    from sparse4d._report import Report
+    from sparse4d.drivers._files import FileOptions
+    from sparse4d.service._store.stored import Stored
+
+
+@with_settings
+@with_optics
+@with_file_options
+def reconstruct(
+    frames: Annotated[
+        Path, Argument(help="A stack of frames, a 4D file, or a stored acquisition's folder.")
+    ],
+    out: Out,
+    file_options: "FileOptions",
+    optics: "Optics",
+    settings: "Settings",
+    dark: Annotated[Path | None, Option(help="A dark reference, to subtract.")] = None,
+    gain: Annotated[Path | None, Option(help="A gain reference, to multiply by.")] = None,
+    dwell_ms: Annotated[
+        float | None, Option(min=1e-6, max=600_000, help="For the dose map.")
+    ] = None,
+    pass_number: Annotated[
+        int | None, Option("--pass", min=0, help="Which pass of a stored series.")
+    ] = None,
+    save_cube: Annotated[
+        bool, Option("--save-cube", help="Add the recovered 4D data as cube.emd.")
+    ] = False,
+    save_model: Annotated[
+        bool, Option("--save-model", help="Add what BPFA learned as model.npz and model.png.")
+    ] = False,
+    device: Device = "auto",
+    scheduler: Scheduler = None,
+) -> None:
+    """Make images from frames that are already recorded."""
+    from sparse4d import InputError
+    from sparse4d.drivers._files import read_reference
+    from sparse4d.reconstruction._cluster import cluster
+    from sparse4d.reconstruction._device import select_device
+    from sparse4d.reconstruction._pipeline import analyse, warned
+    from sparse4d.service._outputs.cube import write_cube
+    from sparse4d.service._outputs.folder import write_results
+    from sparse4d.service._outputs.learned import write_learned
+
+    device, device_warnings = select_device(device)
+    overrides: dict[str, Any] = {"dwell_ms": dwell_ms} if dwell_ms else {}
+    overrides |= {n: read_reference(path) for n, path in (("dark", dark), ("gain", gain)) if path}
+    with _opened(frames, file_options, optics, settings, pass_number) as (given, file_warnings):
+        if save_model and given.settings.method in ("interpolate", "none"):
+            raise InputError("only joint and per-pixel learn a model; leave --save-model out")
+        if out.exists() and not out.is_dir():
+            raise InputError(f"{out} is a file; name a folder")
+        out.mkdir(parents=True, exist_ok=True)  # before the work, in case it cannot be made
+        with cluster(scheduler) as executor, progress_bar("Recovering") as progress:
+            result = analyse(
+                replace(given.measurement, **overrides),
+                given.optics,
+                given.settings,
+                device=device,
+                executor=executor,
+                progress=progress,
+            )
+        result = replace(result, report=warned(result.report, *device_warnings, *file_warnings))
+        provenance = given.provenance | {
+            "settings": given.settings.model_dump(mode="json"),
+            "optics": given.optics.model_dump(mode="json", exclude_none=True),
+        }
+        write_results(out, result.images, result.report, provenance)
+        if save_model:
+            write_learned(out / "model.npz", result.learned(), provenance)
+        if save_cube:
+            with progress_bar("Writing the cube") as progress:
+                write_cube(out / "cube.emd", result, provenance, progress)
+    print_summary(result.report, out)
+
+
+def print_summary(report: "Report", out: Path) -> None:
+    for warning in report.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for reason in dict.fromkeys(report.omitted.values()):
+        names = ", ".join(name for name, why in report.omitted.items() if why == reason)
+        print(f"Left out {names}: {reason}")
+    if report.quality:
+        figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
+        print(f"Expected PSNR in dB: {', '.join(figures)}")
+    print(f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}")
+
+
+@contextmanager
+def _opened(
+    path: Path,
+    options: "FileOptions",
+    optics: "Optics",
+    settings: "Settings",
+    pass_number: int | None,
+) -> Iterator[tuple["Stored", tuple[str, ...]]]:
+    """Yield the input, with the flags over its own optics and settings, and its warnings."""
+    from sparse4d import InputError
+    from sparse4d.drivers._files import open_recording
+    from sparse4d.service._store.stored import Stored, load_stored
+
+    if stored := load_stored(path, pass_number):
+        if given := options.model_dump(exclude_defaults=True):
+            flag = next(iter(given)).replace("_", "-")
+            raise InputError(f"a stored acquisition describes its own frames; leave --{flag} out")
+        typed = {name: getattr(settings, name) for name in settings.model_fields_set}
+        settings = stored.settings.model_copy(update=typed)
+        yield replace(stored, optics=optics.over(stored.optics), settings=settings), ()
+        return
+    if pass_number is not None:
+        raise InputError(f"{path.name} is not a stored series; leave --pass out")
+    with open_recording(path, options) as recording:
+        optics = recording.optics_with(optics)
+        given = Stored(recording.measurement(), optics, settings, recording.provenance)
+        yield given, recording.warnings
