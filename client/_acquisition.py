@@ -180,7 +180,7 @@ class Acquisition:
             revision=status.revision,
         )
 
-    def download(self, name: str, to: str | Path, pass_number: int | None = None) -> Path:
+    def download(self, name: str, to: str | Path, pass_number: int | str | None = None) -> Path:
         """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder."""
         path = Path(to) / Path(name).name if Path(to).is_dir() else Path(to)
         partial = path.with_name(f"{path.name}.partial")

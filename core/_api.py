@@ -33,6 +33,8 @@ class DetectorStatus(DetectorInfo):
     connected: bool
     """Whether its driver is running and has reached the camera."""
     busy: bool
+    acquisition: str | None = None
+    """The one that keeps it busy."""
     problem: str | None = None
     """Why it is not connected."""
 

@@ -6,6 +6,11 @@ from pydantic import ValidationError
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and the remedy."""
 
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field
+        """The request's field at fault, such as `scan.shape`, if one can be named."""
+
 
 def one_line(error: BaseException) -> str:
     """Return `error` as one line, with the fields at fault where a model refused them."""

@@ -50,18 +50,24 @@ def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
     """Return `plan` with nothing left to defaults, or say why the detector cannot run it."""
     sensor, shape = detector.sensor or plan.sensor, plan.scan.shape or detector.scan_shape
     if sensor is None:
-        raise InputError(f"the detector {plan.detector} needs the plan's sensor: [rows, columns]")
+        raise InputError(
+            f"the detector {plan.detector} needs the plan's sensor: [rows, columns]", "sensor"
+        )
     if plan.sensor not in (None, sensor):
         raise InputError(
             f"the detector {plan.detector} has a {sensor[0]}x{sensor[1]} sensor; "
-            "leave the plan's sensor out"
+            "leave the plan's sensor out",
+            "sensor",
         )
     if shape is None:
-        raise InputError(f"the detector {plan.detector} needs the scan's shape: [rows, columns]")
+        raise InputError(
+            f"the detector {plan.detector} needs the scan's shape: [rows, columns]", "scan.shape"
+        )
     if (most := detector.scan_shape) and (shape[0] > most[0] or shape[1] > most[1]):
         raise InputError(
             f"a {shape[0]}x{shape[1]} scan does not fit the {most[0]}x{most[1]} positions "
-            "of the replayed data; choose a smaller scan"
+            "of the replayed data; choose a smaller scan",
+            "scan.shape",
         )
     scan = plan.scan.model_copy(
         update={

@@ -74,12 +74,14 @@ def pixel_grid(readout: Readout, sensor: tuple[int, int]) -> PixelGrid:
     if first + rows > sensor[0]:
         raise InputError(
             f"the band ends at row {first + rows - 1}, but the sensor has {sensor[0]} rows; "
-            "choose a band inside it"
+            "choose a band inside it",
+            "readout.band",
         )
     step = max(readout.factor, readout.binning)
     if step > min(rows, sensor[1]):
         raise InputError(
-            f"a factor or binning of {step} exceeds the {rows}x{sensor[1]} pixels to read; lower it"
+            f"a factor or binning of {step} exceeds the {rows}x{sensor[1]} pixels to read; lower it",
+            "readout.binning" if readout.binning > 1 else "readout.factor",
         )
 
     def axis(start: int, length: int) -> Axis:

@@ -120,8 +120,8 @@ def _spread(pool: Indices, count: int, beside: Mask, rng: np.random.Generator) -
 
 
 def _interleave(ordered: Indices, checks: Indices) -> Indices:
-    """Space the checks evenly through the list, so that every prefix has its share."""
-    slots = (np.arange(len(checks)) + 0.5) * len(ordered) / max(len(checks), 1)
+    """Give every prefix its full share of the checks, until they are used up."""
+    slots = (np.arange(len(checks)) + 0.5) * (1 / _CHECK_SHARE - 1)
     return np.insert(ordered, slots.astype(np.int64), checks)
 
 

@@ -6,9 +6,12 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsError
 
+from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d._model import Model, Name
 from sparse4d._optics import Optics
@@ -57,6 +60,21 @@ class DetectorConfig(Model):
     def driven(self) -> bool:
         return self.driver != EXTERNAL
 
+    def references(self, sensor: tuple[int, int]) -> dict[str, NDArray[np.float32]]:
+        """Read the dark and gain references that are configured."""
+        paths = {name: path for name in ("dark", "gain") if (path := getattr(self, name))}
+        found = {}
+        for name, path in paths.items():
+            from sparse4d.drivers._files import read_reference
+
+            found[name] = read_reference(path)
+            if found[name].shape != sensor:
+                raise InputError(
+                    f"the {name} reference {path.name} has the shape {found[name].shape}, and "
+                    f"the sensor {sensor}; configure one of the full sensor"
+                )
+        return found
+
 
 class Config(Model):
     host: str = Field("127.0.0.1", min_length=1)
@@ -98,6 +116,15 @@ class Config(Model):
                 f"there is no detector {name[:80]!r}; choose one of {', '.join(self.detectors)}"
             )
         return self.detectors[name]
+
+    def configured(self, name: str, info: DetectorInfo) -> DetectorInfo:
+        """Lay the configuration over what a driver says. A replay keeps its file's optics."""
+        detector = self.detectors[name]
+        optics = info.optics if detector.driver == "simulated" else self.optics.over(info.optics)
+        dwell_ms = detector.dwell_ms or info.dwell_ms
+        return info.model_copy(
+            update={"optics": detector.optics.over(optics), "dwell_ms": dwell_ms}
+        )
 
 
 class _Environment(Config, BaseSettings):  # type: ignore[misc]

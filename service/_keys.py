@@ -12,7 +12,9 @@ from sparse4d._errors import InputError
 from sparse4d.service._config import Config, is_loopback
 from sparse4d.service._store.files import write_whole
 
+CLIENT_SECRET = "client.key_secret"
 _SHORTEST_TOKEN = 16
+_REMEDY = "make them with `sparse4d keys FOLDER`"
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +31,7 @@ class Keys:
 
     @property
     def client_secret(self) -> Path:
-        return self.folder / "client.key_secret"
+        return self.folder / CLIENT_SECRET
 
 
 def make_keys(folder: Path) -> None:
@@ -41,7 +43,7 @@ def make_keys(folder: Path) -> None:
     write_whole(folder / "token", f"{secrets.token_urlsafe(32)}\n".encode(), mode=0o600)
     write_whole(folder / "server.key_secret", _certificate(*zmq.curve_keypair()), mode=0o600)
     public, secret = zmq.curve_keypair()
-    write_whole(folder / "client.key_secret", _certificate(public, secret), mode=0o600)
+    write_whole(folder / CLIENT_SECRET, _certificate(public, secret), mode=0o600)
     write_whole(folder / "clients" / "client.key", _certificate(public))
 
 
@@ -53,21 +55,30 @@ def _certificate(public: bytes, secret: bytes | None = None) -> bytes:
 
 def load_keys(config: Config) -> Keys | None:
     """Return the configured keys. Only a service on loopback may go without."""
-    folder, remedy = config.keys_dir, "make them with `sparse4d keys FOLDER`"
-    if folder is None:
+    if (folder := config.keys_dir) is None:
         if is_loopback(config.host):
             return None
         raise InputError(
-            f"listening on {config.host} needs keys; {remedy} and pass --keys-dir FOLDER"
+            f"listening on {config.host} needs keys; {_REMEDY} and pass --keys-dir FOLDER"
         )
     try:
-        raw = (folder / "token").read_bytes()
-        token = raw.decode(json.detect_encoding(raw)).strip()
         public, secret = load_certificate(folder / "server.key_secret")
     except (OSError, ValueError):
         secret = None
     if secret is None or not (folder / "clients").is_dir():
-        raise InputError(f"{folder} lacks token, server.key_secret or clients/; {remedy}")
+        raise InputError(f"{folder} lacks the keys server.key_secret or clients/; {_REMEDY}")
+    return Keys(read_token(folder), public, secret, folder)
+
+
+def read_token(folder: Path) -> str:
+    try:
+        raw = (folder / "token").read_bytes()
+        token = raw.decode(json.detect_encoding(raw)).strip()
+    except (OSError, ValueError):
+        token = ""
     if len(token) < _SHORTEST_TOKEN or not (token.isascii() and token.isprintable()):
-        raise InputError(f"the token needs {_SHORTEST_TOKEN} or more ASCII characters; {remedy}")
-    return Keys(token, public, secret, folder)
+        raise InputError(
+            f"{folder / 'token'} must hold {_SHORTEST_TOKEN} or more ASCII characters; "
+            f"copy the service's keys, or {_REMEDY}"
+        )
+    return token

@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from multiprocessing.connection import Connection
+from typing import NoReturn
 
 
 class Lifeline:
@@ -40,7 +41,18 @@ class Lifeline:
             _has_closed(users, grace_s - 2 if _has_closed(parent, 0.5) else 0)
         self.may_exit.set()
         time.sleep(max(deadline - time.monotonic(), 0))
-        os._exit(1)
+        exit_at_once(1)
+
+
+def interrupt_on_sigterm() -> None:
+    """Make SIGTERM do what Ctrl-C does, and Ctrl-C work in a shell's background job too."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+
+
+def exit_at_once(code: int) -> NoReturn:
+    """A reconstruction's thread cannot be interrupted, and is not waited for."""
+    os._exit(code)
 
 
 def _has_closed(pipe: Connection | None, wait_s: float) -> bool:

@@ -4,11 +4,11 @@ from sparse4d._errors import InputError
 
 
 class Refusal(InputError):
-    """Carries the HTTP status that fits, and the request's field at fault if there is one."""
+    """Carries the HTTP status that fits."""
 
     def __init__(self, status: int, detail: str, field: str | None = None) -> None:
-        super().__init__(detail)
-        self.status, self.field = status, field
+        super().__init__(detail, field)
+        self.status = status
 
 
 def no_such_acquisition(acquisition_id: str) -> Refusal:

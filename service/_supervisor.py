@@ -2,7 +2,6 @@
 
 import contextlib
 import multiprocessing
-import os
 import secrets
 import shutil
 import socket
@@ -20,7 +19,7 @@ import httpx
 from sparse4d._errors import InputError, one_line
 from sparse4d.service._config import Config, host_in_url
 from sparse4d.service._keys import load_keys
-from sparse4d.service._lifeline import Lifeline
+from sparse4d.service._lifeline import Lifeline, exit_at_once
 from sparse4d.service._logging import log, start_logging
 from sparse4d.service._store.layout import Store
 from sparse4d.service._store.records import ServiceRecord
@@ -226,4 +225,4 @@ def _run_child(start: _Start) -> None:
         with contextlib.suppress(OSError):
             start.complaints.send_bytes(one_line(error)[:2000].encode())
     finally:
-        os._exit(code)  # a reconstruction's thread cannot be interrupted, and is not waited for
+        exit_at_once(code)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-Command = Callable[..., None]
+Command = Callable[..., Any]
 
 Out = Annotated[Path, Option("--out", help="The folder for the images and the report.")]
 Method = Annotated[str, Option(help="joint, per-pixel, interpolate or none.")]
@@ -31,15 +31,20 @@ def pair(text: str | None, flag: str, example: str = "256x256") -> tuple[int, in
     raise InputError(f"{flag} takes two whole numbers such as {example}, not {text!r}")
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """Return the flags that were set."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def flag_group(name: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
     """Give a command the flags of `build`, and pass it their result as the argument `name`."""
     flags = inspect.signature(build).parameters
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def with_flags(**given: Any) -> None:
-            value = build(**{flag: given.pop(flag) for flag in flags})
-            command(**given, **{name: value})
+        def with_flags(**values: Any) -> Any:
+            value = build(**{flag: values.pop(flag) for flag in flags})
+            return command(**values, **{name: value})
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != name]
         merged = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *flags.values())]
@@ -72,14 +77,14 @@ def _optics(
     flip: Annotated[bool | None, _optic("Negate the detector's y.", "--flip/--no-flip")] = None,
     defocus_nm: Annotated[float | None, _optic("Positive focuses below the specimen.")] = None,
 ) -> Any:
-    given = dict(locals())
+    values = dict(locals())
     from sparse4d import InputError, Optics
 
     if centre is not None:
-        given["centre"] = re.split(r"\s*[,;\s]\s*", centre.strip(" ()[]"))
-        if len(given["centre"]) != 2:
+        values["centre"] = re.split(r"\s*[,;\s]\s*", centre.strip(" ()[]"))
+        if len(values["centre"]) != 2:
             raise InputError(f"--centre takes ROW,COL such as 64,63.5, not {centre!r}")
-    return Optics(**given)
+    return Optics(**values)
 
 
 # Passes the command an `optics: Optics`.

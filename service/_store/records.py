@@ -136,6 +136,7 @@ class ServiceRecord(Record):
 
 
 class WorkerRecord(Record):
+    stream_host: str
     stream_port: int
     control_port: int
     secret: str

@@ -53,11 +53,12 @@ class Commands:
         return {
             "not_ready": self.not_ready,
             "device": self._engine.device,
-            "busy": [run.setup.plan.detector for run in runs if run.exposing],
+            "busy": {run.setup.plan.detector: run.id for run in runs if run.exposing},
             "states": Counter(run.status.state for run in runs if run.status.state not in ENDED),
             "frames_stored": runs.frames_stored,
             "bytes_stored": runs.bytes_stored,
-            "faults": runs.faults,
+            "frames_rejected": runs.frames_rejected,
+            "stray_messages": runs.stray_messages,
             "revisions": self._scheduler.revisions,
             "failed_reconstructions": self._scheduler.failures,
         }

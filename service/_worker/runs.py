@@ -25,8 +25,8 @@ class Runs:
         self._store, self._limits = store, limits
         self._loaded: dict[str, Run] = {}
         self.service_run = self._read_service_run()
-        self.frames_stored = self.bytes_stored = 0
-        self.faults: Counter[str] = Counter()
+        self.frames_stored = self.bytes_stored = self.frames_rejected = 0
+        self.stray_messages: Counter[str] = Counter()
 
     def __iter__(self) -> Iterator[Run]:
         return iter(list(self._loaded.values()))
@@ -71,7 +71,9 @@ class Runs:
                 raise BadMessageError("stale", f"there is no acquisition {header.acquisition}")
             if isinstance(header, FramesHeader):
                 frames = parse_frames(header, parts[1:])
+                rejected = run.intake.rejected
                 added = run.add_frames(header, frames)
+                self.frames_rejected += run.intake.rejected - rejected
                 self.frames_stored += added
                 self.bytes_stored += added * (frames.nbytes // len(frames))
             else:
@@ -125,10 +127,11 @@ class Runs:
         if owner is not None:
             owner.intake.reject(error)
             owner.note_counts()
+            self.frames_rejected += error.frames
             return
-        if not self.faults[error.fault]:
+        if not self.stray_messages[error.fault]:
             log.warning("%s message: %s", error.fault, error)
-        self.faults[error.fault] += 1
+        self.stray_messages[error.fault] += 1
         # It may have been meant for any of them.
         for run in (run for run in self if run.exposing):
             run.intake.note(error)

@@ -50,14 +50,15 @@ class Sockets:
             self.stream.curve_server = True
             self.stream.curve_publickey, self.stream.curve_secretkey = keys.public, keys.secret
         self._secret = secrets.token_hex(16)
+        address = str(socket.getaddrinfo(config.host, 0, type=socket.SOCK_STREAM)[0][4][0])
         self.record = WorkerRecord(
-            stream_port=self._bind_stream(config, store),
+            stream_host=address,
+            stream_port=self._bind_stream(address, config, store),
             control_port=_bind(self.control, "127.0.0.1", 0),
             secret=self._secret,
         )
 
-    def _bind_stream(self, config: Config, store: Store) -> int:
-        address = str(socket.getaddrinfo(config.host, 0, type=socket.SOCK_STREAM)[0][4][0])
+    def _bind_stream(self, address: str, config: Config, store: Store) -> int:
         self.stream.ipv6 = ":" in address
         if not config.stream_port:
             # The last worker's port, so that senders find their way back by themselves.

@@ -1,0 +1,104 @@
+"""One acquisition from start to output folder, through the public API alone."""
+
+import contextlib
+import io
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from sparse4d._api import EXPOSING, AcquisitionRequest, AcquisitionStatus
+from sparse4d._errors import InputError
+from sparse4d._report import Report
+from sparse4d.client import Acquisition, Client
+from sparse4d.service._config import Config
+from sparse4d.service._outputs.folder import write_results
+from sparse4d.service._supervisor import supervised
+
+
+@contextlib.contextmanager
+def private_service(config: Config, asked: AcquisitionRequest, out: Path) -> Iterator[Client]:
+    """Its store stays in `out`: those frames may be all that is left of the specimen."""
+    name = "simulated" if isinstance(asked.plan, str) else asked.plan.detector
+    detector = config.detector(name).model_copy(update={"remote": False})
+    private = {"host": "127.0.0.1", "port": 0, "stream_port": 0, "keys_dir": None, "tls": None}
+    store = out / "store"
+    config = config.model_copy(update=private | {"data_dir": store, "detectors": {name: detector}})
+    store.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        with Console(stderr=True).status("Starting (the first time also compiles the kernels)"):
+            service = stack.enter_context(supervised(config, log_file=store / "service.log"))
+        print(f"Watch it at {service.url}", file=sys.stderr)
+        yield stack.enter_context(Client(service.url))
+
+
+def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_cube: bool) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=out).close()  # find out before the exposure, not after it
+    with client.acquire(**dict(asked)) as acquisition:
+        try:
+            _follow(acquisition)
+        except KeyboardInterrupt:
+            acquisition.cancel()
+            print("Cancelled. Keeping what was exposed; Ctrl-C again leaves.", file=sys.stderr)
+            _follow(acquisition)
+    status = acquisition.status
+    if status.images:
+        _fetch(client, acquisition, out)
+        if save_cube:
+            acquisition.download("cube.emd", out)
+    for warning in status.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(_summary(status, out))
+    if status.state != "complete":
+        raise InputError(f"{status.id} is {status.state}. {status.reason or ''}")
+
+
+def _follow(acquisition: Acquisition) -> None:
+    columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[note]}")
+    with Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True)) as bars:
+        frames = bars.add_task("Acquiring", note="")
+        recovery = bars.add_task("Recovering", total=1, start=False, note="")
+        for status in acquisition.follow():
+            stored, planned = status.frames.stored, status.frames.planned
+            note = "armed" if status.state == "armed" else f"{stored:,} of {planned:,} frames"
+            bars.update(frames, completed=stored, total=planned, note=note)
+            if status.state not in EXPOSING:
+                bars.start_task(recovery)
+                bars.update(recovery, completed=status.progress)
+
+
+def _fetch(client: Client, acquisition: Acquisition, out: Path) -> None:
+    def get(route: str) -> Any:
+        return client.request("GET", f"/v1/acquisitions/{acquisition.id}/{route}")
+
+    status = acquisition.status
+    report = Report(**{name: getattr(status, name) for name in Report.model_fields})
+    images = {
+        name: np.load(io.BytesIO(get(f"images/{name}.npy").content), allow_pickle=False)
+        for name in status.images
+    }
+    outcome = status.model_dump(mode="json", include={"state", "ended_by", "frames", "dose"})
+    write_results(out, images, report, get("report.json").json()["provenance"] | outcome)
+    if status.passes.planned != 1:
+        (out / "series").mkdir(exist_ok=True)
+        for name in images:
+            acquisition.download(f"images/{name}.npy", out / "series", "all")
+
+
+def _summary(status: AcquisitionStatus, out: Path) -> str:
+    kind = "simulated frames" if status.simulated else "frames"
+    lines = [f"{status.id}: {status.frames.stored:,} {kind} stored. {status.reason or ''}"]
+    if status.dose.saved_fraction:
+        lines.append(f"Ending early saved {status.dose.saved_fraction:.0%} of the planned dose.")
+    if status.quality:
+        figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in status.quality.items())
+        lines.append(f"Expected PSNR in dB: {', '.join(figures)}")
+    if status.images:
+        lines.append(f"{len(status.images)} images are in {out}; see {out / 'overview.png'}")
+    return "\n".join(lines)

@@ -1,0 +1,206 @@
+"""Acquisitions: start, follow, stop, extend and remove them."""
+
+import asyncio
+import contextlib
+import time
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Body, Header, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from sparse4d._api import (
+    AcquisitionPage,
+    AcquisitionRequest,
+    AcquisitionStatus,
+    ExtendRequest,
+    Missing,
+)
+from sparse4d._errors import one_line
+from sparse4d._plan import Plan
+from sparse4d.service._api import admission
+from sparse4d.service._api.answers import MEDIA_TYPES, documented
+from sparse4d.service._api.backend import Backend, First, Folder, PassNumber, Shared
+from sparse4d.service._api.events import EventStream
+from sparse4d.service._api.plan_routes import FormOfList
+from sparse4d.service._api.planning import listed
+from sparse4d.service._logging import log_for
+from sparse4d.service._outputs.scan_list import Format, export_positions
+from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.idempotency import already_started, digest
+from sparse4d.service._store.layout import AcquisitionFolder, read_scan_list
+from sparse4d.service._store.pass_index import missing_from
+from sparse4d.service._store.records import Setup
+
+router = APIRouter(prefix="/acquisitions", tags=["acquisitions"])
+
+_ARMING_S = 20.0
+_SMALL = {"shape": [64, 96], "ratio": 0.125}
+_START_EXAMPLES: dict[str, Any] = {
+    "A small simulated scan": {"value": {"plan": {"scan": _SMALL}}},
+    "The whole built-in specimen": {"value": {}},
+    "Stop when good enough": {
+        "value": {
+            "plan": {"scan": _SMALL | {"order": "progressive"}},
+            "stop": {"image": "laadf", "psnr_db": 30},
+        }
+    },
+    "A series": {"value": {"plan": {"scan": _SMALL}, "repeats": 2}},
+}
+_EXTEND_EXAMPLES: dict[str, Any] = {"Another 2 % of the grid": {"value": {"ratio": 0.02}}}
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        min_length=1,
+        max_length=200,
+        description="Any unique text. A request that repeats it gets the first one's outcome.",
+    ),
+]
+
+
+@router.post("", status_code=201)
+async def start_acquisition(
+    asked: Annotated[AcquisitionRequest, Body(openapi_examples=_START_EXAMPLES)],
+    request: Request,
+    response: Response,
+    backend: Shared,
+    idempotency_key: IdempotencyKey = None,
+) -> AcquisitionStatus:
+    """**Exposes the specimen.** Answers once the detector is armed, or 409 while it is busy."""
+    ticket = _ticket(idempotency_key, asked.model_dump_json(exclude_defaults=True))
+    started = already_started(backend.store, ticket.key, ticket.request)
+    if started is None:
+        plan = backend.plans.get(asked.plan) if isinstance(asked.plan, str) else asked.plan
+        plan = Plan(**{name: getattr(plan, name) for name in Plan.model_fields})
+        busy = (await backend.ask("health"))["busy"]
+        # A busy driver is silent. The worker will say that it is busy, unless this is a retry.
+        detector = await backend.detectors.describe(
+            plan.detector, to_expose=plan.detector not in busy
+        )
+        started = await run_in_threadpool(admission.start, backend, asked, plan, detector, ticket)
+    response.headers["Location"] = f"/v1/acquisitions/{started}"
+    return await _once_armed(backend, backend.folder(started), request)
+
+
+@router.post("/{id}/extend")
+async def extend_acquisition(
+    asked: Annotated[ExtendRequest, Body(openapi_examples=_EXTEND_EXAMPLES)],
+    folder: Folder,
+    request: Request,
+    backend: Shared,
+    idempotency_key: IdempotencyKey = None,
+) -> AcquisitionStatus:
+    """**Exposes the specimen** at more positions, none visited before. The list grows by them."""
+    setup = Setup.read(folder.setup)
+    ticket = _ticket(idempotency_key, setup.id + asked.model_dump_json(exclude_defaults=True))
+    known = already_started(backend.store, ticket.key, ticket.request)
+    if not (known and any(leg.key == ticket.key for leg in setup.legs)):
+        await backend.detectors.describe(setup.plan.detector, to_expose=True)
+        await run_in_threadpool(admission.extend, backend, folder, asked, ticket)
+    return await _once_armed(backend, folder, request)
+
+
+def _ticket(key: str | None, body: str) -> admission.Ticket:
+    return admission.Ticket(key and digest(key), digest(body))
+
+
+async def _once_armed(
+    backend: Backend, folder: AcquisitionFolder, request: Request
+) -> AcquisitionStatus:
+    backend.detectors.wake_drivers()
+    deadline = time.monotonic() + _ARMING_S
+    while True:
+        status = folder.read_status()
+        if status.ready or status.state != "armed" or time.monotonic() > deadline:
+            return backend.with_stream(status, request)
+        await asyncio.sleep(0.01)
+
+
+@router.get("")
+def list_acquisitions(
+    request: Request,
+    backend: Shared,
+    limit: Annotated[int, Query(ge=1, le=500)] = 50,
+    offset: Annotated[int, Query(ge=0, lt=2**31)] = 0,
+) -> AcquisitionPage:
+    """Running and stored acquisitions, newest first."""
+    ids, items = backend.store.acquisition_ids(), []
+    for acquisition_id in ids[offset : offset + limit]:
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                status = backend.store.acquisition(acquisition_id).read_status()
+                items.append(backend.with_stream(status, request))
+        except (OSError, ValueError) as error:  # one damaged folder must not hide the others
+            log_for(acquisition_id).error("cannot be listed: %s", one_line(error))
+    return AcquisitionPage(items=items, total=len(ids))
+
+
+@router.get("/{id}")
+async def get_acquisition(folder: Folder, request: Request, backend: Shared) -> AcquisitionStatus:
+    """Progress, and the report of the newest images."""
+    return backend.with_stream(folder.read_status(), request)
+
+
+@router.get(
+    "/{id}/events", response_class=Response, responses={200: {"content": {"text/event-stream": {}}}}
+)
+async def follow_acquisition(
+    folder: Folder,
+    request: Request,
+    backend: Shared,
+    follow: Annotated[bool, Query(description="Stay open after it has ended.")] = False,
+) -> Response:
+    """Server-sent events, each with the whole status, until the acquisition has ended."""
+    return EventStream(backend, folder, request, follow=follow)
+
+
+@router.post("/{id}/cancel")
+async def cancel_acquisition(
+    folder: Folder, request: Request, backend: Shared
+) -> AcquisitionStatus:
+    """Stop the beam. What was exposed is kept and reconstructed. It is safe to repeat."""
+    await backend.ask("cancel", id=folder.path.name)
+    return backend.with_stream(folder.read_status(), request)
+
+
+@router.delete("/{id}", status_code=204)
+async def delete_acquisition(folder: Folder, backend: Shared) -> None:
+    """Remove an acquisition with its frames, for good. A running one must be cancelled first."""
+    await backend.ask("delete", 60, id=folder.path.name)
+
+
+@router.get("/{id}/missing")
+async def get_missing(
+    folder: Folder, backend: Shared, pass_number: PassNumber = 0, first: First = 0
+) -> Missing:
+    """The ranges of the scan list whose frames are not safely stored."""
+    if not folder.scan_list(pass_number).exists():
+        return missing_from(np.zeros(_with_pass(folder, pass_number).legs[-1].end, bool), first)
+    arguments = {"id": folder.path.name, "pass_number": pass_number, "first": first}
+    return Missing.model_validate(await backend.ask("missing", **arguments))
+
+
+@router.get(
+    "/{id}/positions.{format}", response_class=Response, responses=documented("json", "csv", "npy")
+)
+def get_positions(
+    folder: Folder,
+    format: Format,
+    form: FormOfList = "row-col",
+    pass_number: PassNumber = 0,
+    first: First = 0,
+) -> Response:
+    """The scan list with its extensions, as far as a fluence budget allows."""
+    setup, path = _with_pass(folder, pass_number), folder.scan_list(pass_number)
+    whole = read_scan_list(path) if path.exists() else listed(setup.plan.scan, pass_number)
+    positions = whole.positions[first : setup.legs[-1].budget_end]
+    content = export_positions(positions, setup.plan, form, format)
+    return Response(content, media_type=MEDIA_TYPES[format])
+
+
+def _with_pass(folder: AcquisitionFolder, pass_number: int) -> Setup:
+    setup = Setup.read(folder.setup)
+    if setup.passes is not None and pass_number >= setup.passes:
+        raise Refusal(404, f"it has passes 0 to {setup.passes - 1}; choose one of those", "pass")
+    return setup

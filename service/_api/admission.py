@@ -1,0 +1,150 @@
+"""Checks a request for an exposure, prepares its files, and hands them to the worker."""
+
+import math
+import secrets
+import shutil
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+
+from sparse4d._api import (
+    ENDED,
+    AcquisitionRequest,
+    ExtendRequest,
+    PlanStatus,
+    ReconstructionStatus,
+)
+from sparse4d._detector import DetectorInfo
+from sparse4d._errors import InputError
+from sparse4d._plan import Plan, plan_grid
+from sparse4d._scan import grid_shape
+from sparse4d._scan_list import ScanList, extension
+from sparse4d.service._api import checks
+from sparse4d.service._api.backend import Backend
+from sparse4d.service._api.planning import costed, listed
+from sparse4d.service._control import ask_worker
+from sparse4d.service._outputs.image_file import image_npy
+from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.files import make_folder, write_whole
+from sparse4d.service._store.layout import AcquisitionFolder, write_scan_list
+from sparse4d.service._store.pass_index import PassIndex
+from sparse4d.service._store.records import Leg, ReconstructionRecord, ServiceRecord, Setup
+from sparse4d.service._store.stored import read_reconstruction
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """Digests of a request's Idempotency-Key and of its body."""
+
+    key: str | None
+    request: str
+
+
+def start(
+    backend: Backend, asked: AcquisitionRequest, plan: Plan, detector: DetectorInfo, ticket: Ticket
+) -> str:
+    """Return the new acquisition's id."""
+    store, limits = backend.store, backend.config.limits
+    passes = None if asked.repeats == "until-cancelled" else asked.repeats
+    settings = asked.reconstruction
+    if settings.saturation_counts is None:
+        settings = settings.model_copy(update={"saturation_counts": detector.saturation_counts})
+    declared = plan.model_copy(update={"optics": asked.optics.over(plan.optics)})
+    try:
+        unlisted = costed(declared, detector, with_jump=False)
+    except InputError as error:
+        raise Refusal(422, str(error), error.field and f"plan.{error.field}") from None
+    frames = unlisted.estimate.frames
+    if asked.stop:
+        checks.check_stop(asked.stop, unlisted, settings, passes)
+    checks.check_fluence(unlisted, passes and passes * frames, limits)
+    budget_end = checks.within_budget(frames, asked.stop, unlisted)
+    checks.check_disk(unlisted, frames, passes or 1, store.path, limits)
+
+    as_planned, now = costed(plan, detector), datetime.now(UTC)
+    run = ServiceRecord.read(store.service).run
+    leg = Leg(
+        start=0, end=frames, budget_end=budget_end, stop=asked.stop, service_run=run, key=ticket.key
+    )
+    setup = Setup(
+        id=f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}-{secrets.token_hex(2)}",
+        created=now,
+        label=asked.label,
+        plan=costed(declared, detector).model_copy(update={"id": as_planned.id}),
+        settings=settings,
+        passes=passes,
+        simulated=detector.simulated,
+        driven=backend.config.detectors[plan.detector].driven,
+        hand_over=detector.hand_over,
+        legs=(leg,),
+    )
+    draft = AcquisitionFolder(store.scratch_file())
+    try:
+        _prepare(draft, setup)
+        _copy_references(backend, setup.plan, draft)
+        backend.plans.keep(as_planned, used=True)
+        return str(ask_worker(store, "start", draft=draft.path.name, **vars(ticket)))
+    finally:
+        shutil.rmtree(draft.path, ignore_errors=True)
+
+
+def _prepare(draft: AcquisitionFolder, setup: Setup) -> None:
+    write_scan_list(draft.scan_list(0), listed(setup.plan.scan))
+    first = ReconstructionStatus(
+        id="0", state="queued", settings=setup.settings, optics=setup.plan.optics
+    )
+    make_folder(draft.reconstruction(0).parent)
+    ReconstructionRecord(status=first).write(draft.reconstruction(0))
+    setup.write(draft.setup)
+
+
+def _copy_references(backend: Backend, plan: PlanStatus, draft: AcquisitionFolder) -> None:
+    """The files may be replaced tomorrow; the acquisition keeps those of today."""
+    sensor = plan_grid(plan).sensor
+    for name, values in backend.config.detectors[plan.detector].references(sensor).items():
+        write_whole(draft.reference(name), image_npy(values))
+
+
+def extend(
+    backend: Backend, folder: AcquisitionFolder, asked: ExtendRequest, ticket: Ticket
+) -> None:
+    store, limits = backend.store, backend.config.limits
+    setup, status = Setup.read(folder.setup), folder.read_status()
+    if setup.passes != 1:
+        raise Refusal(409, "a series cannot be extended; start another")
+    if status.state not in ENDED:
+        raise Refusal(409, f"it is still {status.state}; extend it once it has ended")
+    plan, shape = setup.plan, grid_shape(setup.plan.scan)
+    index = PassIndex(folder, 0, plan.estimate.frame_shape)
+    visited = np.zeros(shape, bool)
+    visited[tuple(index.exposed(setup.legs, unless_ruled_out=True).T)] = True
+    before = int(visited.sum())
+    count = asked.count or max(1, round((asked.ratio or 0) * math.prod(shape)))
+    if asked.stop:
+        settings = read_reconstruction(folder, folder.reconstructions()[-1]).settings
+        checks.check_stop(asked.stop, plan, settings, 1)
+    checks.check_fluence(plan, before + count, limits)
+    allowed = checks.within_budget(count, asked.stop, plan, before)
+    checks.check_disk(plan, count, 1, store.path, limits)
+
+    more, first = extension(plan.scan, visited, count), setup.legs[-1].end
+    whole = ScanList(
+        np.concatenate([index.listed.positions[:first], more.positions]),
+        np.concatenate([index.listed.check[:first], more.check]),
+    )
+    leg = Leg(
+        start=first,
+        end=first + count,
+        budget_end=first + allowed,
+        stop=asked.stop,
+        service_run=ServiceRecord.read(store.service).run,
+        key=ticket.key,
+    )
+    draft = store.scratch_file(".npz")
+    try:
+        write_scan_list(draft, whole)
+        arguments = {"leg": leg, "stored": index.count, "request": ticket.request}
+        ask_worker(store, "extend", id=setup.id, draft=draft.name, **arguments)
+    finally:
+        draft.unlink(missing_ok=True)

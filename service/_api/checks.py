@@ -1,0 +1,78 @@
+"""What must hold before the beam moves. Nothing here allocates what it measures."""
+
+import math
+import shutil
+from pathlib import Path
+
+from sparse4d._api import PlanStatus, Stop
+from sparse4d._scan import grid_shape
+from sparse4d._settings import Settings
+from sparse4d.service._config import Limits
+from sparse4d.service._refusal import Refusal
+
+_JUDGED_IMAGES = ("bf", "abf", "laadf", "dpc", "com_y", "com_x")
+_IMAGE_BYTES_PER_POSITION = 128  # a pass's images, and room to replace them
+_FLUENCE_NEEDS = "give the dwell, probe_current_pa and scan_step_nm"
+
+
+def check_fluence(plan: PlanStatus, visits: int | None, limits: Limits) -> None:
+    """`visits` counts all exposures of this field; None has no end."""
+    if (limit := limits.fluence_e_nm2) is None:
+        return
+    stated = f"the configured limit of {limit:.4g} e/nm²"
+    if visits is None:
+        raise Refusal(422, f"a series without an end would pass {stated}; give a number", "repeats")
+    if (each := _fluence_per_visit(plan)) is None:
+        detail = f"the fluence cannot be held against {stated}; {_FLUENCE_NEEDS}"
+        raise Refusal(422, detail, "plan.optics.probe_current_pa")
+    if visits * each > limit:
+        detail = f"the fluence would be {visits * each:.4g} e/nm², over {stated}; visit fewer"
+        raise Refusal(422, f"{detail} positions, or lower the dwell", "plan.scan.ratio")
+
+
+def check_stop(stop: Stop, plan: PlanStatus, settings: Settings, passes: int | None) -> None:
+    if plan.scan.order != "progressive":
+        detail = "a scan that may stop early must cover the field evenly; use the order progressive"
+        raise Refusal(422, detail, "plan.scan.order")
+    if passes != 1:
+        raise Refusal(422, "a series cannot have a stop rule; leave one of them out", "repeats")
+    if stop.psnr_db is None:
+        return
+    judged = (*_JUDGED_IMAGES, *(detector.name for detector in settings.virtual_detectors))
+    if stop.image not in judged:
+        detail = f"{stop.image} has no quality figure; choose one of {', '.join(judged)}"
+        raise Refusal(422, detail, "stop.image")
+    if settings.method == "none":
+        detail = "the method none recovers nothing, so it has no quality figure; choose another"
+        raise Refusal(422, detail, "reconstruction.method")
+
+
+def within_budget(count: int, stop: Stop | None, plan: PlanStatus, visited: int = 0) -> int:
+    """Return how many of `count` more positions the stop rule's fluence allows."""
+    if stop is None or stop.fluence_e_nm2 is None:
+        return count
+    if (each := _fluence_per_visit(plan)) is None:
+        raise Refusal(422, f"the fluence is unknown; {_FLUENCE_NEEDS}", "stop.fluence_e_nm2")
+    allowed = math.floor(min(stop.fluence_e_nm2 / each * (1 + 1e-12), visited + count)) - visited
+    if allowed < 1:
+        detail = f"the budget is below the {(visited + 1) * each:.4g} e/nm² of one more position"
+        raise Refusal(422, f"{detail}; raise it", "stop.fluence_e_nm2")
+    return allowed
+
+
+def check_disk(plan: PlanStatus, frames: int, passes: int, folder: Path, limits: Limits) -> None:
+    frame_bytes = frames * passes * (plan.estimate.bytes // plan.estimate.frames)
+    image_bytes = passes * math.prod(grid_shape(plan.scan)) * _IMAGE_BYTES_PER_POSITION
+    free = shutil.disk_usage(folder).free
+    if frame_bytes + image_bytes + limits.min_free_bytes > free:
+        raise Refusal(
+            507 if free < limits.min_free_bytes else 413,
+            f"this needs {frame_bytes:,} bytes for frames, {image_bytes:,} for images and "
+            f"{limits.min_free_bytes:,} in reserve, and the disk has {free:,}; "
+            "make room, or choose a smaller plan",
+        )
+
+
+def _fluence_per_visit(plan: PlanStatus) -> float | None:
+    fluence = plan.estimate.unblanked_fluence_e_nm2
+    return fluence and fluence / plan.estimate.frames

@@ -1,0 +1,88 @@
+"""What each detector's driver last said. Used from the event loop only."""
+
+import asyncio
+import contextlib
+import time
+
+from sparse4d._api import DetectorStatus
+from sparse4d._detector import DetectorInfo
+from sparse4d._errors import InputError
+from sparse4d.service._config import Config
+from sparse4d.service._driver_protocol import CLAIM_WAIT_S, Announcement
+from sparse4d.service._refusal import Refusal
+
+_FORGOTTEN_S = 10.0
+_PATIENCE_S = 3.0  # for a driver that is restarting, or finishing a scan
+
+
+class Detectors:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._heard: dict[str, tuple[float, Announcement]] = {}
+        self.busy: dict[str, str] = {}
+        """Each busy detector's acquisition, as the worker last said."""
+        self.work_came = asyncio.Event()
+
+    @property
+    def unheard(self) -> list[str]:
+        """The drivers that the service starts itself, and that have not spoken yet."""
+        known = {*self._heard, *self.busy}
+        return [name for name in self._config.local_drivers if name not in known]
+
+    def hear(self, name: str, announcement: Announcement) -> None:
+        self._heard[name] = time.monotonic(), announcement
+
+    def wake_drivers(self) -> None:
+        self.work_came.set()
+        self.work_came = asyncio.Event()
+
+    @staticmethod
+    async def wait_for(work_came: asyncio.Event) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(work_came.wait(), CLAIM_WAIT_S)
+
+    def status(self, name: str) -> DetectorStatus:
+        acquisition = self.busy.get(name)
+        # A driver says nothing while it scans.
+        problem = None if acquisition else self._problem(name)
+        return DetectorStatus(
+            **dict(self._info(name) or DetectorInfo()),
+            name=name,
+            connected=problem is None,
+            problem=problem,
+            busy=acquisition is not None,
+            acquisition=acquisition,
+        )
+
+    async def describe(self, name: str, *, to_expose: bool = False) -> DetectorInfo:
+        """Planning makes do with what a driver said earlier; an exposure needs it now."""
+        try:
+            self._config.detector(name)
+        except InputError as error:
+            raise Refusal(422, str(error), "plan.detector") from None
+        deadline = time.monotonic() + _PATIENCE_S
+        while True:
+            info, problem = self._info(name), self._problem(name)
+            if info is not None and not (to_expose and problem):
+                return info
+            if time.monotonic() > deadline:
+                raise Refusal(409, f"{name} is not connected: {problem}", "plan.detector")
+            await asyncio.sleep(0.05)
+
+    def _problem(self, name: str) -> str | None:
+        detector = self._config.detectors[name]
+        if not detector.driven:
+            return None
+        heard_at, announcement = self._heard.get(name, (0, None))
+        if announcement is None or time.monotonic() - heard_at > _FORGOTTEN_S:
+            remedy = f"run `sparse4d driver {name}`" if detector.remote else "see the service's log"
+            return f"its driver is not answering; {remedy}"
+        return None if announcement.info else announcement.problem or "the camera does not answer"
+
+    def _info(self, name: str) -> DetectorInfo | None:
+        detector = self._config.detectors[name]
+        if detector.driven:
+            info = self._heard[name][1].info if name in self._heard else None
+        else:
+            info = DetectorInfo(hand_over=True, description="Your own software pushes the frames.")
+        return info and self._config.configured(name, info)

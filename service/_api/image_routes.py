@@ -1,0 +1,75 @@
+"""An acquisition's newest images, their report, and its diffraction patterns."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from fastapi import APIRouter, Depends, Path, Request, Response
+
+from sparse4d.service._api.answers import MEDIA_TYPES, documented
+from sparse4d.service._api.backend import Folder, Shared, ShownPass
+from sparse4d.service._api.images import ImageFormat, View, shown
+from sparse4d.service._control import ask_worker
+from sparse4d.service._outputs.image_file import image_npy
+from sparse4d.service._outputs.png import image_png
+from sparse4d.service._outputs.record import record_json
+from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.images import MEAN_PATTERN, MEASURED
+
+router = APIRouter(prefix="/acquisitions/{id}", tags=["results"])
+
+_PATTERN_S = 600.0  # a stored acquisition may have to be recovered again first
+ImageName = Annotated[str, Path(examples=["phase"], description="One of the status's `images`.")]
+
+
+@router.get(
+    "/images/{name}.{format}", response_class=Response, responses=documented("png", "npy", "tiff")
+)
+def get_image(
+    folder: Folder,
+    name: ImageName,
+    format: ImageFormat,
+    view: Annotated[View, Depends()],
+    request: Request,
+) -> Response:
+    """The newest revision, with an ETag. Without an estimate, arrays are NaN and PNGs clear."""
+    return shown(folder).answer(name, format, view, request)
+
+
+@router.get("/report.json", response_class=Response, responses=documented("json"))
+def get_report(folder: Folder, pass_number: ShownPass = None) -> Response:
+    """The images' calibration, quality and warnings, with the plan and settings that made them."""
+    images = shown(folder)
+    revision = images.revision(pass_number)
+    report = record_json(revision.record.report, images.provenance(revision), indent=2)
+    return Response(report, media_type=MEDIA_TYPES["json"])
+
+
+@router.get(
+    "/patterns/{where}.{format}", response_class=Response, responses=documented("png", "npy")
+)
+def get_pattern(
+    folder: Folder,
+    where: Annotated[
+        str, Path(pattern=r"^(mean|[0-9]{1,4},[0-9]{1,4})$", examples=["mean", "10,20"])
+    ],
+    format: Literal["png", "npy"],
+    backend: Shared,
+    pass_number: ShownPass = None,
+) -> Response:
+    """The mean pattern, or that at `row,col`. `X-Pattern-Source` says measured or recovered."""
+    revision = shown(folder).revision(pass_number, MEAN_PATTERN, MEASURED)
+    pattern, measured = revision.arrays[MEAN_PATTERN], True
+    if where != "mean":
+        (row, column), (rows, columns) = map(int, where.split(",")), revision.arrays[MEASURED].shape
+        if row >= rows or column >= columns:
+            raise Refusal(404, f"{where} is outside the {rows}x{columns} scan; count from 0")
+        place = {"pass_number": revision.record.pass_number, "row": row, "column": column}
+        made = ask_worker(backend.store, "pattern", _PATTERN_S, id=folder.path.name, **place)
+        file = backend.store.scratch / made["file"]
+        pattern, measured = np.load(file, allow_pickle=False), made["measured"]
+        file.unlink()
+    return Response(
+        image_png("pattern", pattern) if format == "png" else image_npy(pattern),
+        headers={"X-Pattern-Source": "measured" if measured else "recovered"},
+        media_type=MEDIA_TYPES[format],
+    )

@@ -1,0 +1,126 @@
+"""A stored revision's images as answers."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import Query, Request, Response
+from fastapi.responses import StreamingResponse
+from numpy.typing import NDArray
+from pydantic import Field
+
+from sparse4d._api import MAX_PASSES
+from sparse4d._errors import InputError
+from sparse4d.service._api.answers import MEDIA_TYPES
+from sparse4d.service._outputs.image_file import image_npy
+from sparse4d.service._outputs.png import image_png
+from sparse4d.service._outputs.record import record_json
+from sparse4d.service._outputs.tiff import image_tiff
+from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.images import MEASURED, Revision, read_revision
+from sparse4d.service._store.layout import AcquisitionFolder
+from sparse4d.service._store.records import Setup
+from sparse4d.service._store.stored import provenance, read_reconstruction
+
+ImageFormat = Literal["png", "npy", "tiff"]
+_LARGEST_TIFF_STACK_BYTES = 2**29
+
+
+@dataclass
+class View:
+    """An image's query."""
+
+    passes: Annotated[
+        Annotated[int, Field(ge=0, le=MAX_PASSES)] | Literal["all"] | None,
+        Query(alias="pass", description="One pass of a series, or `all` for their stack."),
+    ] = None
+    measured: Annotated[bool, Query(description="Blank the positions not measured.")] = False
+    low: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's black.")] = None
+    high: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's white.")] = None
+
+
+@dataclass(frozen=True)
+class Images:
+    """Those of one reconstruction."""
+
+    folder: AcquisitionFolder
+    reconstruction: int
+    newest_pass: int
+
+    def revision(self, pass_number: int | None, *names: str) -> Revision:
+        pass_number = self.newest_pass if pass_number is None else pass_number
+        try:
+            return read_revision(self.folder.images(self.reconstruction, pass_number), names)
+        except FileNotFoundError:
+            detail = f"pass {pass_number} has no images yet; see the acquisition's status"
+            raise Refusal(404, detail) from None
+
+    def provenance(self, revision: Revision) -> dict[str, Any]:
+        made_by, record = read_reconstruction(self.folder, self.reconstruction), revision.record
+        origin = provenance(Setup.read(self.folder.setup), made_by, record.pass_number)
+        return origin | {"revision": record.revision, "final": record.final}
+
+    def answer(self, name: str, kind: ImageFormat, view: View, request: Request) -> Response:
+        one_pass = None if view.passes == "all" else view.passes
+        revision = self.revision(one_pass, name, MEASURED)
+        record = revision.record
+        if name not in record.report.images:
+            reason = record.report.omitted.get(name) or f"choose {', '.join(record.report.images)}"
+            raise Refusal(404, f"there is no image {name[:80]!r}: {reason}")
+        headers = {"X-Revision": str(record.revision)}
+        if view.passes == "all":
+            return self._stack(name, kind, view, revision, headers)
+        headers["ETag"] = f'"{record.reconstruction}-{record.revision}-{record.frames}"'
+        if headers["ETag"] in request.headers.get("If-None-Match", ""):
+            return Response(status_code=304, headers=headers)
+        image = _image(revision, name, view)
+        if kind == "npy":
+            content = image_npy(image)
+        elif kind == "tiff":
+            content = image_tiff(name, image, record.report, self.provenance(revision))
+        else:
+            notes = record_json(record.report, self.provenance(revision))
+            content = image_png(name, image, low=view.low, high=view.high, record=notes)
+        return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
+
+    def _stack(
+        self, name: str, kind: ImageFormat, view: View, newest: Revision, headers: dict[str, str]
+    ) -> Response:
+        blank = np.full(newest.arrays[name].shape, np.nan, np.float32)
+        count = self.newest_pass + 1
+
+        def layer(number: int) -> NDArray[np.float32]:
+            try:
+                return _image(self.revision(number, name, MEASURED), name, view).astype(np.float32)
+            except (Refusal, KeyError):
+                return blank
+
+        def pieces() -> Iterator[bytes]:
+            header = io.BytesIO()
+            layout = {"descr": blank.dtype.str, "fortran_order": False}
+            np.lib.format.write_array_header_1_0(header, layout | {"shape": (count, *blank.shape)})
+            yield header.getvalue()
+            yield from (layer(number).tobytes() for number in range(count))
+
+        if kind == "npy":
+            return StreamingResponse(pieces(), headers=headers, media_type=MEDIA_TYPES[kind])
+        if kind == "png" or count * blank.nbytes > _LARGEST_TIFF_STACK_BYTES:
+            raise InputError(f"a stack of {count} passes does not fit a {kind}; ask for .npy")
+        stack = np.stack([layer(number) for number in range(count)])
+        content = image_tiff(name, stack, newest.record.report, self.provenance(newest))
+        return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
+
+
+def shown(folder: AcquisitionFolder) -> Images:
+    status = folder.read_status()
+    return Images(folder, int(status.reconstruction), status.shown_pass)
+
+
+def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
+    image = revision.arrays[name]
+    if view.measured:
+        image = image.astype(np.float32)
+        image[~revision.arrays[MEASURED]] = np.nan
+    return image

@@ -1,0 +1,88 @@
+"""The API's process."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import uvicorn
+
+from sparse4d._errors import InputError, one_line
+from sparse4d._scan import Scan
+from sparse4d._scan_list import scan_list
+from sparse4d.service._api.app import make_app
+from sparse4d.service._api.backend import Backend
+from sparse4d.service._api.guard import Guard
+from sparse4d.service._config import Config, Tls
+from sparse4d.service._lifeline import Lifeline
+from sparse4d.service._outputs.png import colour_map
+
+_MOST_CONNECTIONS = 1000
+_URGENT_THREADS = 32
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # the lifeline has them: drivers need the API while they flush
+
+
+def run_api(
+    config: Config, lifeline: Lifeline, public: socket.socket, private: socket.socket
+) -> None:
+    sys.setswitchinterval(0.001)  # a thread that draws a picture must not hold up a status
+    backend = Backend(config)
+    app = make_app(backend)
+    servers = {
+        public: _server(Guard(app, backend, private=False), config.tls),
+        private: _server(Guard(app, backend, private=True), None),
+    }
+    threading.Thread(target=_warm_up, args=(backend,), daemon=True).start()
+    asyncio.run(_serve(servers, lifeline))
+
+
+def _server(app: Guard, tls: Tls | None) -> _Server:
+    settings = uvicorn.Config(
+        app,
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        limit_concurrency=_MOST_CONNECTIONS,
+        timeout_keep_alive=75,  # longer than clients keep theirs, so that they close first
+        timeout_graceful_shutdown=1,
+        ssl_certfile=tls and str(tls.certificate),
+        ssl_keyfile=tls and str(tls.key),
+    )
+    try:
+        settings.load()
+    except (OSError, ssl.SSLError) as error:
+        raise InputError(
+            f"the TLS certificate or key cannot be used ({one_line(error)}); give two PEM files"
+        ) from None
+    return _Server(settings)
+
+
+def _warm_up(backend: Backend) -> None:
+    try:
+        scan_list(Scan(shape=(16, 16)))
+        colour_map("phase")
+    finally:
+        backend.warm = True
+
+
+async def _serve(servers: dict[socket.socket, _Server], lifeline: Lifeline) -> None:
+    # `asyncio.to_thread` is kept for what must not queue behind downloads, such as a cancel.
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_URGENT_THREADS))
+    serving = asyncio.gather(*(server.serve([listener]) for listener, server in servers.items()))
+    while not (lifeline.may_exit.is_set() or serving.done()):
+        await asyncio.sleep(0.05)
+    for server in servers.values():
+        server.should_exit = True
+    await serving

@@ -1,0 +1,54 @@
+"""The flags that describe a plan, and when to stop."""
+
+from typing import Annotated, Any
+
+from sparse4d.service._cli.options import flag_group, given, pair, panel
+
+_plan = panel("Plan")
+_stop = panel("Stop when good enough")
+
+
+def _plan_flags(
+    detector: Annotated[str | None, _plan("A configured detector's name.")] = None,
+    scan: Annotated[str | None, _plan("The grid of positions.", metavar="RxC")] = None,
+    probe_ratio: Annotated[float | None, _plan("The fraction to visit: 0.0625 if unset.")] = None,
+    pattern: Annotated[str | None, _plan("blue-noise (default), uds, line-hop or full.")] = None,
+    order: Annotated[str | None, _plan("serpentine (default), raster or progressive.")] = None,
+    seed: Annotated[int | None, _plan("The same seed gives the same list.")] = None,
+    dwell_ms: Annotated[float | None, _plan("The exposure at each position.")] = None,
+    detector_factor: Annotated[
+        int | None, _plan("Keep every F-th row and column.", metavar="F")
+    ] = None,
+    band: Annotated[str | None, _plan("Read only these rows.", metavar="FIRST,COUNT")] = None,
+    binning: Annotated[int | None, _plan("Sum squares of this many pixels a side.")] = None,
+    sensor: Annotated[str | None, _plan("The sensor, for `external`.", metavar="RxC")] = None,
+) -> Any:
+    from sparse4d import Plan
+
+    positions = given(shape=pair(scan, "--scan"), ratio=probe_ratio, pattern=pattern, order=order)
+    readout = given(factor=detector_factor, band=pair(band, "--band", "48,32"), binning=binning)
+    return Plan.model_validate(
+        given(
+            detector=detector,
+            scan=positions | given(seed=seed, dwell_ms=dwell_ms),
+            readout=readout or None,
+            sensor=pair(sensor, "--sensor"),
+        )
+    )
+
+
+def _stop_flags(
+    stop_psnr_db: Annotated[float | None, _stop("The expected quality to reach.")] = None,
+    stop_image: Annotated[str, _stop("The image that it is about.")] = "laadf",
+    stop_fluence_e_nm2: Annotated[float | None, _stop("The fluence budget.")] = None,
+    stop_seconds: Annotated[float | None, _stop("The time limit.")] = None,
+) -> Any:
+    from sparse4d import Stop
+
+    rules = given(psnr_db=stop_psnr_db, fluence_e_nm2=stop_fluence_e_nm2, seconds=stop_seconds)
+    return Stop(image=stop_image, **rules) if rules else None
+
+
+# These pass the command a `wanted: Plan`, and a `stop: Stop | None`.
+with_plan = flag_group("wanted", _plan_flags)
+with_stop = flag_group("stop", _stop_flags)
