@@ -66,7 +66,8 @@ def open_compact(file: Any) -> Contents:
     if max(rows, columns) > MAX_SIDE or 4 * len(cosines) * rows * columns > MAX_COMPACT_BYTES:
         raise InputError(f"a compact scan of {rows}x{columns} is too large; check the file")
     down, across = map(_cosine_basis, (rows, columns), cosines.shape[1:])
-    images = across @ np.tensordot(down, cosines.transpose(1, 2, 0), 1)
+    # Two large products: many small ones take seconds when BLAS's threads share their cores.
+    images = np.tensordot(down, np.tensordot(across, cosines, (1, 2)), (1, 2))
     source = CompactFrames(
         images.reshape(-1, len(cosines)), np.ascontiguousarray(patterns.transpose(1, 0, 2))
     )

@@ -1,4 +1,4 @@
-"""Simulated specimens. Only `structures` and `multislice` need the `simulate` extra."""
+"""Simulated specimens. Opening one needs no extra; making one needs `simulate`."""
 
 import secrets
 from pathlib import Path

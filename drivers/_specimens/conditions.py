@@ -53,6 +53,10 @@ class Conditions(Model):
         return self.probe_current_pa * 1e-12 * self.dwell_ms * 1e-3 / ELEMENTARY_CHARGE_C
 
     @property
+    def scan_bytes(self) -> int:
+        return 2 * math.prod(self.scan) * self.sensor**2
+
+    @property
     def wavelength_a(self) -> float:
         return 10 * wavelength_nm(self.voltage_kv)
 

@@ -2,22 +2,18 @@
 
 from collections.abc import Callable
 from itertools import product
-from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
 
-from sparse4d._errors import InputError, one_line
+from sparse4d._errors import InputError
 from sparse4d.drivers._specimens.conditions import Conditions
 
 _MAX_ATOMS = 20_000_000
 _DISORDER_A = 0.04
 _CARBON_PER_A2 = 0.25
-# ASE's readers for these unpickle, evaluate text or start other programs.
-_UNSAFE_FORMATS = ("bundletrajectory", "castep", "gpw", "gpumd", "octopus", "postgresql", "mysql")
 
 
 def y5si3(conditions: Conditions, rng: np.random.Generator) -> Atoms:
@@ -26,7 +22,7 @@ def y5si3(conditions: Conditions, rng: np.random.Generator) -> Atoms:
     unit = crystal(
         ["Y", "Y", "Si"], sites, spacegroup=193, cellpar=[8.453, 8.453, 6.401, 90, 90, 120]
     )
-    return _weathered(_slab(unit, conditions, 5 * 6.401, rng.uniform(0, 60)), rng)
+    return _weathered(slab(unit, conditions, 5 * 6.401, rng.uniform(0, 60)), rng)
 
 
 def interface(conditions: Conditions, rng: np.random.Generator) -> Atoms:
@@ -35,7 +31,7 @@ def interface(conditions: Conditions, rng: np.random.Generator) -> Atoms:
     def layer(unit: Atoms) -> Atoms:
         unit.rotate((1, 1, 0), "z", rotate_cell=True)
         x, y, _ = unit.cell[2]
-        return _slab(unit, conditions, 27.5, 93 - np.degrees(np.arctan2(y, x)))
+        return slab(unit, conditions, 27.5, 93 - np.degrees(np.arctan2(y, x)))
 
     def below_a(atoms: Atoms) -> np.ndarray:
         x, y = (atoms.positions[:, :2] - _middle(conditions)).T
@@ -50,30 +46,27 @@ def defects(conditions: Conditions, rng: np.random.Generator) -> Atoms:
     """Iron along [001] with the paper's five defects, and columns of uneven brightness."""
     lattice_a, field = 2.87, 2 * _middle(conditions)
     unit = bulk("Fe", "bcc", a=lattice_a, cubic=True)
-    left, right = (_slab(unit, conditions, 7 * lattice_a, turn) for turn in (0, 28))
-    # A screw dislocation that runs along y, at half depth.
-    x, _, z = left.positions.T
-    left.positions[:, 1] += (
-        lattice_a / (2 * np.pi) * np.arctan2(z - z.mean() - 0.3, x - 0.15 * field[0])
-    )
-    # A grain boundary.
-    boundary = 0.72 * field[0]
-    atoms = (
-        left[left.positions[:, 0] < boundary - 0.7] + right[right.positions[:, 0] > boundary + 0.7]
-    )
+    left, right = (slab(unit, conditions, 5 * lattice_a, turn) for turn in (0, 28))
 
-    def nearest_column(x: float, y: float) -> np.ndarray:
-        xy = atoms.positions[:, :2]
-        nearest = xy[np.linalg.norm(xy - field * (x, y), axis=1).argmin()]
-        return np.asarray(np.linalg.norm(xy - nearest, axis=1) < 0.6)
+    def nearest_site(x: float, y: float) -> np.ndarray:
+        xy = left.positions[:, :2]
+        return np.array(xy[np.linalg.norm(xy - field * (x, y), axis=1).argmin()])
 
     # A vacant column, an interstitial dopant and a local distortion.
-    atoms = atoms[~nearest_column(0.45, 0.15)]
-    host = atoms.positions[nearest_column(0.55, 0.45)].mean(axis=0)
-    atoms += Atoms("W3", [host + np.array([lattice_a / 2, 0, k * lattice_a]) for k in (-1, 0, 1)])
-    offset = atoms.positions[:, :2] - field * (0.45, 0.8)
-    atoms.positions[:, :2] += 0.25 * offset * np.exp(-(offset**2).sum(axis=1, keepdims=True) / 16)
-    return _weathered(atoms[(rng.random(len(atoms)) > 0.1) | (atoms.numbers == 74)], rng)
+    left = left[np.linalg.norm(left.positions[:, :2] - nearest_site(0.5, 0.15), axis=1) > 0.1]
+    left = left[rng.random(len(left)) > 0.1]
+    x, y = nearest_site(0.5, 0.45)
+    left += Atoms("W2", [(x + lattice_a / 2, y, k * lattice_a) for k in (2, 3)])
+    offset = left.positions[:, :2] - field * (0.5, 0.8)
+    left.positions[:, :2] += 0.25 * offset * np.exp(-(offset**2).sum(axis=1, keepdims=True) / 16)
+    # A screw dislocation that runs along y, at half depth.
+    x, _, z = left.positions.T
+    turns = np.arctan2(z - z.mean() - 0.3, x - 0.15 * field[0]) / (2 * np.pi)
+    left.positions[:, 1] += lattice_a * turns
+    # A grain boundary.
+    boundary = 0.72 * field[0]
+    right = right[(right.positions[:, 0] > boundary + 0.7) & (rng.random(len(right)) > 0.1)]
+    return _weathered(left[left.positions[:, 0] < boundary - 0.7] + right, rng)
 
 
 NAMED: dict[str, Callable[[Conditions, np.random.Generator], Atoms]] = {
@@ -83,47 +76,12 @@ NAMED: dict[str, Callable[[Conditions, np.random.Generator], Atoms]] = {
 }
 
 
-def from_file(
-    path: Path,
-    conditions: Conditions,
-    zone_axis: tuple[int, ...] | None = None,
-    thickness_nm: float | None = None,
-) -> Atoms:
-    """Return the file's atoms under the scan, repeated along each axis that is periodic."""
-    unit = _read(path)
-    if zone_axis is not None:
-        if unit.cell.rank < 3 or not any(zone_axis):
-            raise InputError("--zone-axis needs a structure with a cell, and a direction in it")
-        unit.rotate(np.array(zone_axis) @ unit.cell.array, "z", rotate_cell=True)
-    if thickness_nm is not None and not (unit.pbc[2] and 0 < thickness_nm <= 1000):
-        raise InputError("--thickness-nm takes up to 1000, for a structure periodic along the beam")
-    one_repeat_a = abs((np.array(zone_axis or (0, 0, 1)) @ unit.cell.array)[2])
-    return _slab(unit, conditions, 10 * thickness_nm if thickness_nm else one_repeat_a, 0)
-
-
-def _read(path: Path) -> Atoms:
-    try:
-        kind = ase.io.formats.filetype(str(path))
-        if kind.startswith(_UNSAFE_FORMATS):
-            raise ValueError(f"reading the format {kind} can run code")
-        unit = ase.io.read(path, format=kind, do_not_split_by_at_sign=True)
-    except Exception as error:  # ASE's readers raise whatever their parsing meets
-        raise InputError(
-            f"{path.name} is not a structure that can be read ({one_line(error)}); "
-            "save it as CIF, XYZ or POSCAR"
-        ) from None
-    if not len(unit):
-        raise InputError(f"{path.name} holds no atoms; check the file")
-    unit.pbc &= unit.cell.lengths() > 0
-    return unit
-
-
 def _middle(conditions: Conditions) -> np.ndarray:
     """(x, y) of the scan's middle."""
     return np.array([side / 2 for side in conditions.field_a[::-1]])
 
 
-def _slab(unit: Atoms, conditions: Conditions, thickness_a: float, turn_deg: float) -> Atoms:
+def slab(unit: Atoms, conditions: Conditions, thickness_a: float, turn_deg: float) -> Atoms:
     """Repeat `unit` until it covers the scan and half a simulation cell around it."""
     unit = unit.copy()
     unit.rotate(turn_deg, "z", rotate_cell=True)
@@ -147,7 +105,8 @@ def _slab(unit: Atoms, conditions: Conditions, thickness_a: float, turn_deg: flo
     positions = (shifts[:, None] + unit.positions).reshape(-1, 3)
     high[2] = thickness_a if unit.pbc[2] else np.inf
     kept = ((positions >= low) & (positions < high)).all(axis=1)
-    return Atoms(np.tile(unit.numbers, len(shifts))[kept], positions[kept])
+    sites = np.tile(np.arange(len(unit)), len(shifts))[kept]
+    return Atoms(unit.numbers[sites], positions[kept], tags=sites)
 
 
 def _weathered(atoms: Atoms, rng: np.random.Generator) -> Atoms:

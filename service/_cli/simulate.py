@@ -20,7 +20,9 @@ def simulate(
     compact: Annotated[
         bool, Option("--compact", help="Store a few MB that give fresh shot noise on each run.")
     ] = False,
-    seed: Annotated[int, Option(min=0, help="Sets the disorder and the shot noise.")] = 2309,
+    seed: Annotated[
+        int, Option(min=0, max=2**63 - 1, help="Sets the disorder and the shot noise.")
+    ] = 2309,
     scan: Annotated[str | None, _microscope("Positions.", metavar="RxC")] = None,
     sensor: Annotated[int | None, _microscope("Detector pixels a side.")] = None,
     voltage_kv: Annotated[float | None, _microscope("Accelerating voltage.")] = None,
@@ -37,12 +39,11 @@ def simulate(
     flags = locals() | {"scan": pair(scan, "--scan")}
     import h5py
     import numpy as np
-    from rich.console import Console
-    from rich.progress import Progress
 
     from sparse4d import InputError, __version__
     from sparse4d.drivers._specimens import store
     from sparse4d.drivers._specimens.conditions import PAPER_CONDITIONS, Conditions
+    from sparse4d.service._cli.bars import progress_bar
     from sparse4d.service._outputs.atomic import published
 
     name, path = specimen.lower(), Path(specimen)
@@ -54,10 +55,11 @@ def simulate(
         raise InputError("--zone-axis and --thickness-nm are for structure files; leave them out")
     if out.resolve() == path.resolve():
         raise InputError("--out names the structure file itself; choose another name")
+    direction = _direction(zone_axis)
     given = {key: flags[key] for key in Conditions.model_fields if flags[key] is not None}
     conditions = Conditions(**PAPER_CONDITIONS.get(name, {}) | given)
     try:
-        from sparse4d.drivers._specimens import multislice, structures
+        from sparse4d.drivers._specimens import multislice, structure_files, structures
     except ImportError as error:
         raise InputError(f"{error}; run: pip install 'sparse4d[simulate]'") from None
 
@@ -65,20 +67,20 @@ def simulate(
     if name in structures.NAMED:
         atoms = structures.NAMED[name](conditions, rng)
     else:
-        atoms = structures.from_file(path, conditions, _direction(zone_axis), thickness_nm)
+        atoms = structure_files.from_file(path, conditions, rng, direction, thickness_nm)
     with (
-        Progress(console=Console(stderr=True)) as bar,
-        published(out) as partial,
-        h5py.File(partial, "w") as file,
+        published(out, 0 if compact else conditions.scan_bytes) as draft,
+        h5py.File(draft, "w") as file,
+        progress_bar("Multislice") as report,
     ):
-        task = bar.add_task("Multislice", total=1)
-        tiles = multislice.tiles(atoms, conditions, lambda done: bar.update(task, completed=done))
+        tiles = multislice.tiles(atoms, conditions, report)
         if compact:
             store.write_compact(file, tiles, conditions)
         else:
             store.write_full(file, tiles, conditions, rng)
             file["atoms/numbers"], file["atoms/xyz_nm"] = atoms.numbers, atoms.positions / 10
-        file.attrs.update(specimen=path.name, seed=str(seed), version=__version__)
+        made = dict(specimen=path.name, seed=seed, zone_axis=direction, thickness_nm=thickness_nm)
+        file.attrs.update({k: v for k, v in made.items() if v is not None}, version=__version__)
     print(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB of simulated data)")
 
 

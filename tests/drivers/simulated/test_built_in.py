@@ -1,5 +1,7 @@
 """The compacted Y5Si3 that ships in the wheel."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,6 +17,7 @@ POSITIONS = [(10, 200), (128, 128), (255, 0), (77, 31)]
 ELECTRONS = 20e-12 / 760 / 1.602177e-19
 
 
+@functools.cache
 def built_in(**options):
     return open_instrument("simulated", {"paced": False} | options)
 
@@ -31,7 +34,7 @@ def test_it_is_small_and_has_the_papers_conditions():
 
 
 def test_shot_noise_is_fresh_on_each_run_unless_seeded():
-    fresh, seeded = built_in(), built_in(seed=5)
+    fresh, seeded = built_in(), built_in(seed=1)
     first, second = (frames_of(fresh, POSITIONS).astype(float) for _ in range(2))
     assert ((first - second) ** 2).sum() == pytest.approx((first + second).sum(), rel=0.1)
     assert_array_equal(frames_of(seeded, POSITIONS), frames_of(seeded, POSITIONS))
@@ -56,13 +59,13 @@ def test_the_lattice_is_y5si3s_and_not_exactly_periodic():
     with open_built_in() as recording:
         source = recording.source
     radius = np.hypot(*np.mgrid[-64:64, -64:64])
-    image = (source.coefficients @ np.einsum("ycx,yx->c", source.patterns, radius > 32)).reshape(
-        256, 256
-    )
+    dark_field = np.einsum("ycx,yx->c", source.patterns, radius > 32)
+    image = (source.coefficients @ dark_field).reshape(256, 256)
+    spread = image.std()
 
     def mismatch(down, across):
-        moved = np.roll(image, (-down, -across), axis=(0, 1))
-        return (image - moved)[90:166, 90:166].std() / image.std()
+        moved = image[90 + down : 166 + down, 90 + across : 166 + across]
+        return (image[90:166, 90:166] - moved).std() / spread
 
     shifts = [(y, x) for y in range(90) for x in range(-90, 90) if 20 < np.hypot(y, x) < 90]
     best = min(shifts, key=lambda shift: mismatch(*shift))
