@@ -35,7 +35,7 @@ def _pick(
         if step < 0:
             picked, placed = taken[step], len(taken)
         else:
-            best, best_gap = step, -1
+            best, best_gap = np.int64(step), -1
             for _ in range(candidates):
                 # A 64-bit linear congruential generator: the same list on every platform.
                 state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)

@@ -29,7 +29,8 @@ def ask_worker(store: Store, command: str, timeout_s: float = 10, /, **arguments
     # The worker drops a command that has expired: nothing may start after we have said no.
     expires = time.time() + timeout_s
     message = {"secret": worker.secret, "expires": expires, "command": command, "with": arguments}
-    with zmq.Context.instance().socket(zmq.DEALER) as socket:
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+    with context.socket(zmq.DEALER) as socket:
         socket.linger, socket.immediate, socket.sndtimeo = 0, True, _CONNECT_MS
         socket.connect(f"tcp://127.0.0.1:{worker.control_port}")
         try:

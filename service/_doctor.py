@@ -86,7 +86,7 @@ def _cluster(address: str) -> str:
 
 
 def _service(config: Config, url: str) -> str:
-    with Client(url, config.keys_dir and read_token(config.keys_dir)) as client:
+    with Client(url, read_token(config.keys_dir) if config.keys_dir else None) as client:
         device = client.request("GET", "/health", retry_s=0).json()["device"]
         lost = [f"{one.name} ({one.problem})" for one in client.detectors() if not one.connected]
     if lost:

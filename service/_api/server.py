@@ -57,8 +57,8 @@ def _server(app: Guard, tls: Tls | None) -> _Server:
         limit_concurrency=_MOST_CONNECTIONS,
         timeout_keep_alive=75,  # longer than clients keep theirs, so that they close first
         timeout_graceful_shutdown=1,
-        ssl_certfile=tls and str(tls.certificate),
-        ssl_keyfile=tls and str(tls.key),
+        ssl_certfile=str(tls.certificate) if tls else None,
+        ssl_keyfile=str(tls.key) if tls else None,
     )
     try:
         settings.load()

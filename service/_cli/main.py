@@ -1,6 +1,5 @@
 """The `sparse4d` command."""
 
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -35,8 +34,7 @@ def application() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in _COMMANDS:
-        if os.path.exists(os.path.join(os.path.dirname(__file__), name + ".py")):
-            app.command(name)(getattr(import_module(f"sparse4d.service._cli.{name}"), name))
+        app.command(name)(getattr(import_module(f"sparse4d.service._cli.{name}"), name))
     return app
 
 

@@ -58,7 +58,7 @@ class _Worker:
             poller.register(source, zmq.POLLIN)
         tick_at = surroundings_at = 0.0
         while not (lifeline.may_exit.is_set() and self._is_drained()):
-            poller.poll(max(tick_at - time.monotonic(), 0) * 1e3 + 1)
+            poller.poll(int(max(tick_at - time.monotonic(), 0) * 1e3) + 1)
             self._receive_until(max(tick_at, time.monotonic() + 0.005))
             answers = [(command, self._obey(command)) for command in self._sockets.commands()]
             delivered = True
