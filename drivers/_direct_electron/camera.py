@@ -35,6 +35,8 @@ class Camera:
         server = self._server
         try:
             hardware = self._survey().hardware
+            if server.find("Camera Position Status") == "Retracted":
+                raise DetectorError("the camera is retracted and would record nothing; insert it")
             server.ensure("Exposure Mode", "Normal")
             # A band's place is given on the sensor, so its frames must not be turned.
             for name, value in UNTURNED.items():

@@ -14,6 +14,7 @@ from sparse4d.drivers._network import Setting
 from sparse4d.drivers._series import POLL_S
 
 BLANKING = "Scan - Blank Beam When Not Scanning"
+TRIGGER = "Scan - Trigger Source"
 SIMULATOR_WAIT_S = 1.0
 
 log = logging.getLogger(__name__)
@@ -72,6 +73,9 @@ class FreeScan:
         server.ensure("Scan - Subsampling", 1, optional=True)
         server.ensure("Scan - ROI Enable", "Off", optional=True)
         server.ensure("Scan - Use DE Camera", "Use Frame Time", optional=True)
+        if TRIGGER not in self._settings:
+            # A survey scan leaves the generator on its own clock, and so on another dwell.
+            server.ensure(TRIGGER, "Camera (Before Frame)", optional=True)
         if server.find(BLANKING) is not None:
             server.ensure(BLANKING, "On")
         elif not server.is_simulator:

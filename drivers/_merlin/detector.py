@@ -14,7 +14,6 @@ from sparse4d.drivers._interface import Batch, DetectorError, Exposure
 from sparse4d.drivers._merlin.options import MerlinOptions
 from sparse4d.drivers._merlin.protocol import MAX_FRAME_NUMBER
 from sparse4d.drivers._merlin.sockets import Commands, Frames
-from sparse4d.drivers._network import connect
 from sparse4d.drivers._series import BadFrameError, Frame, Series
 
 CHIP_SIDE = 256
@@ -88,8 +87,10 @@ class MerlinDetector:
         with closing(Commands(self._options)) as commands:
             camera = self._survey(commands)
             version = commands.get("SOFTWAREVERSION") or "unknown"
-        if not self._data_port_seen:
-            connect("Merlin's data port", self._options, self._options.data_port).close()
+            in_use = commands.integer("DETECTORSTATUS") in (BUSY, ARMED)
+        # A second reader could take frames from another program's acquisition.
+        if not self._data_port_seen and not in_use:
+            Frames(self._options, camera.sensor, planned=0).close()
             self._data_port_seen = True
         internal = self._options.trigger == "internal"
         return DetectorInfo(

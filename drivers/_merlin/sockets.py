@@ -3,6 +3,7 @@
 import math
 import socket
 import time
+from contextlib import suppress
 
 from sparse4d._errors import one_line
 from sparse4d.drivers._interface import DetectorError
@@ -12,6 +13,7 @@ from sparse4d.drivers._network import connect
 from sparse4d.drivers._series import POLL_S, BadFrameError, Frame
 
 QUIET_S = 0.05
+PARTING_S = 0.5
 
 
 class _Connection:
@@ -106,6 +108,15 @@ class Frames(_Connection):
         super().__init__("data", options, options.data_port, largest)
         self._planned = planned
         self._begun = False
+
+    def close(self) -> None:
+        """Wait for Merlin to hang up too, or it could send the next run to this connection."""
+        deadline_s = time.monotonic() + PARTING_S
+        with suppress(OSError, DetectorError):
+            self._socket.shutdown(socket.SHUT_WR)
+            while self._read(deadline_s):
+                pass
+        super().close()
 
     def discard_backlog(self) -> None:
         deadline_s = time.monotonic() + self._timeout_s

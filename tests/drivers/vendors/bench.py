@@ -9,7 +9,7 @@ import numpy as np
 
 from sparse4d import Readout
 from sparse4d._detector import hardware_grid
-from sparse4d.drivers import Exposure
+from sparse4d.drivers import Exposure, open_instrument
 from sparse4d.drivers.conformance import SCAN_SHAPE
 
 HOST = "127.0.0.1"
@@ -37,6 +37,10 @@ class StandIn:
         self.sent = 0
         self._halted = threading.Event()
         self._scan = None
+
+    def connect(self, driver, options):
+        self.instrument = open_instrument(driver, options)
+        self.table = {"driver": driver} | options
 
     def expected(self, exposure):
         rows = exposure.grid.rows

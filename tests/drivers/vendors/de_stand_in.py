@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from sparse4d.drivers import open_instrument
 from sparse4d.drivers._direct_electron.client import Client
 from tests.drivers.vendors.bench import HOST, StandIn, read_out, serving, serving_tcp
 
@@ -45,6 +44,7 @@ class DeServer(StandIn):
             "Image Processing - Flip Vertically": "Enable",
             "Scan - Enable": "Off",
             "Scan - Type": "Raster",
+            "Scan - Trigger Source": "DE-FreeScan",
             "Scan - Repeats": 3,
             "Scan - Camera Frames Per Point": 2,
             "Scan - Blank Beam When Not Scanning": "Off",
@@ -60,6 +60,7 @@ class DeServer(StandIn):
             }
         self.positions = np.empty((0, 2), int)
         self.read_only = False
+        self.place = "Extended"
         self.answers_stop = True
         self.refused = set()
         self.row_quantum = 1
@@ -141,6 +142,7 @@ class DeServer(StandIn):
             known[f"Image Size {axis} (pixels)"] = size
         return known | {
             "Frames Per Second (Max)": 32_000 / known["Image Size Y (pixels)"],
+            "Camera Position Status": self.place,
             "Acquisition Status": "Acquiring" if self.is_active() else "Idle",
             "Scan - Points (Recorded)": len(self.positions) * known["Scan - Repeats"],
         }
@@ -180,9 +182,7 @@ def _serving_both(camera):
 def direct_electron(fault=None, **options):
     camera = DeServer(fault, (32, 48))
     with _serving_both(camera) as port:
-        camera.instrument = open_instrument(
-            "direct-electron", {"host": HOST, "port": port} | options
-        )
+        camera.connect("direct-electron", {"host": HOST, "port": port} | options)
         try:
             yield camera
         finally:

@@ -10,7 +10,6 @@ import h5py
 import hdf5plugin
 import zmq
 
-from sparse4d.drivers import open_instrument
 from tests.drivers.vendors.bench import HOST, StandIn, read_out, serving
 
 ROW_S = 2e-6
@@ -242,9 +241,7 @@ def dectris(fault=None, *, shape=(48, 48), config=(), **options):
     server.camera = camera
     with serving(server) as port:
         ports = {"stream_v1_port": camera.ports["legacy"], "stream_v2_port": camera.ports["cbor"]}
-        camera.instrument = open_instrument(
-            "dectris", {"host": HOST, "port": port} | ports | options
-        )
+        camera.connect("dectris", {"host": HOST, "port": port} | ports | options)
         try:
             yield camera
         finally:

@@ -5,7 +5,6 @@ import select
 import threading
 from contextlib import contextmanager, suppress
 
-from sparse4d.drivers import open_instrument
 from tests.drivers.vendors.bench import HOST, StandIn, serving_tcp
 
 TYPES = {1: ("U08", ">u1"), 6: ("U08", ">u1"), 12: ("U16", ">u2"), 24: ("U32", ">u4")}
@@ -113,7 +112,7 @@ def merlin(fault=None, *, sensor=(256, 256), camera_settings=(), **options):
     camera = Merlin(fault, sensor, camera_settings)
     with serving_tcp(camera.serve_commands) as commands, serving_tcp(camera.serve_data) as data:
         ports = {"host": HOST, "command_port": commands, "data_port": data}
-        camera.instrument = open_instrument("merlin", ports | options)
+        camera.connect("merlin", ports | options)
         try:
             yield camera
         finally:

@@ -31,6 +31,7 @@ def test_the_list_is_played_once_on_the_plans_grid_whatever_the_settings_say(cap
             "Scan - Size Y": 12,
             "Scan - Size X": 20,
             "Scan - Repeats": 1,
+            "Scan - Trigger Source": "Camera (Before Frame)",
             "Scan - Camera Frames Per Point": 1,
             "Scan - Blank Beam When Not Scanning": "On",
             "Image Processing - Flip Vertically": "Off",
@@ -45,6 +46,7 @@ def test_the_list_is_played_once_on_the_plans_grid_whatever_the_settings_say(cap
     ("attribute", "value", "error", "words"),
     [
         ("read_only", True, DetectorError, "read-only access"),
+        ("place", "Retracted", DetectorError, "retracted and would record nothing"),
         ("answers_stop", False, DetectorError, "does not confirm a stop"),
         ("refused", {Client.SET_SCAN_XY_ARRAY}, DetectorError, "refused the scan list"),
         ("row_quantum", 4, InputError, r"turns the band \[6, 8\] into \[4, 8\]"),
