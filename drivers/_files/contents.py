@@ -23,6 +23,7 @@ Scale = tuple[float, str]
 _LENGTHS_NM = {"pm": 1e-3, "a": 0.1, "å": 0.1, "angstrom": 0.1, "ångström": 0.1, "nm": 1.0} | {
     "nanometer": 1.0,
     "um": 1e3,
+    "micron": 1e3,
     "μm": 1e3,
     "mm": 1e6,
     "m": 1e9,
@@ -60,7 +61,7 @@ class Contents:
 
     def calibrate(self, scan: Sequence[Scale], detector: Sequence[Scale]) -> None:
         """Take the scan step and the pixel size from the axes whose units are known."""
-        if step_nm := self._square([_nanometres(*axis) for axis in scan], "scan steps"):
+        if step_nm := self._square([nanometres(*axis) for axis in scan], "scan steps"):
             self.optics["scan_step_nm"] = step_nm
         angles = [size * _ANGLES_MRAD.get(_tidy(unit), 0) for size, unit in detector]
         self.frame_pixel_mrad = self._square(angles, "detector pixels")
@@ -120,7 +121,7 @@ def _tidy(unit: str) -> str:
     return re.sub(r"[\[\]_\s${}]", "", unit).casefold().replace("⁻¹", "^-1")
 
 
-def _nanometres(size: float, unit: str) -> float:
+def nanometres(size: float, unit: str) -> float:
     return size * _LENGTHS_NM.get(_tidy(unit), 0)
 
 

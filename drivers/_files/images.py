@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._model import MAX_SIDE
+from sparse4d.drivers._files.contents import nanometres
 from sparse4d.drivers._files.errors import reading, require_file
 from sparse4d.drivers._files.numpy_files import members, read_member, read_small
 
@@ -45,6 +46,20 @@ def read_reference(path: Path) -> NDArray[np.float32]:
             f"{Path(path).name}: expected finite values, found {bad:,} that are not; replace them"
         )
     return reference
+
+
+def read_pixel_nm(path: Path) -> float | None:
+    """Return the size of the square pixels of a TIFF that ImageJ has calibrated."""
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(path, is_ome=False) as file:
+            unit = (file.imagej_metadata or {})["unit"]
+            across, down = file.pages.first.resolution
+        size_nm = nanometres(1 / across, unit.encode().decode("unicode_escape"))  # as it writes µ
+    except Exception:  # any other file, which `read_image` judges
+        return None
+    return size_nm if size_nm > 0 and across == down else None
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

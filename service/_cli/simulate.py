@@ -79,8 +79,9 @@ def simulate(
         else:
             store.write_full(file, tiles, conditions, rng)
             file["atoms/numbers"], file["atoms/xyz_nm"] = atoms.numbers, atoms.positions / 10
-        made = dict(specimen=path.name, seed=seed, zone_axis=direction, thickness_nm=thickness_nm)
-        file.attrs.update({k: v for k, v in made.items() if v is not None}, version=__version__)
+        file.attrs.update(specimen=path.name, seed=seed, version=__version__)
+        cut = {"zone_axis": direction, "thickness_nm": thickness_nm}
+        file.attrs.update({key: value for key, value in cut.items() if value})
     print(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB of simulated data)")
 
 

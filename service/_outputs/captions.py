@@ -1,5 +1,6 @@
 """The words on the overview: what was measured, what was recovered, and what to beware of."""
 
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,6 +33,10 @@ def captions(
     if more := len(report.warnings) - len(warnings):
         warnings.append(f"report.json has {more} more.")
     lines = [facts, _optics(report, provenance)]
+    if report.omitted:
+        lines.append(
+            _one_line(f"Left out (report.json says why): {', '.join(report.omitted)}", 170)
+        )
     return Captions(
         _one_line(str(name), 64),
         bool(provenance.get("simulated")),
@@ -67,6 +72,11 @@ def percent(fraction: float) -> str:
     return f"{100 * min(fraction, 0.999 if fraction < 1 else 1):.3g} %"
 
 
+def short_exponent(text: str) -> str:
+    """Write 2.3e+08 as 2.3e8."""
+    return re.sub(r"(?<=\de)\+?(-?)0*(?=\d)", r"\1", text)
+
+
 def _optics(report: Report, provenance: Mapping[str, Any]) -> str:
     known = report.calibration
     estimate = (provenance.get("plan") or {}).get("estimate") or {}
@@ -78,7 +88,7 @@ def _optics(report: Report, provenance: Mapping[str, Any]) -> str:
         (estimate.get("fluence_e_nm2"), "planned fluence {:.2g} e/nm²", ""),
     )
     return "  ·  ".join(
-        form.format(value) + " (assumed)" * (known.sources.get(name) == "assumed")
+        short_exponent(form.format(value)) + " (assumed)" * (known.sources.get(name) == "assumed")
         for value, form, name in values
         if value is not None
     )

@@ -108,8 +108,18 @@ def _calibrate(root: h5py.Group, calibration: Calibration, measurement: Measurem
     bundle = _group(root, "metadatabundle", emd_group_type="metadatabundle")
     group = _group(bundle, "calibration", emd_group_type="metadata", python_class="Calibration")
     for space, size, unit in (("R", step, step_unit), ("Q", pixel * grid.columns.step, pixel_unit)):
-        group.create_dataset(f"{space}_pixel_size", data=size).attrs["type"] = "number"
-        group.create_dataset(f"{space}_pixel_units", data=unit).attrs["type"] = "string"
+        _note(group, f"{space}_pixel_size", size)
+        _note(group, f"{space}_pixel_units", unit)
+    if calibration.centre:
+        for name, axis, at in zip(("qx0", "qy0"), (grid.rows, grid.columns), centre, strict=True):
+            origin = (at - axis.centres[0]) / axis.step
+            for ending, value in (("", origin), ("_mean", origin), ("_shift", 0.0)):
+                _note(group, name + ending, value)
+
+
+def _note(group: h5py.Group, name: str, value: float | str) -> None:
+    kind = "string" if isinstance(value, str) else "number"
+    group.create_dataset(name, data=value).attrs["type"] = kind
 
 
 def _sensor_pixel(calibration: Calibration) -> tuple[float, str]:

@@ -32,14 +32,14 @@ def _picture(learned: Arrays) -> bytes:
     noise = learned["noise_sd"]
     strength = learned["usage"] * learned["weight_sd"] ** 2
     run = int(strength.sum(axis=1).argmax())
-    order = np.lexsort((-strength[run], -learned["usage"][run].round(2)))
+    order = np.argsort(-strength[run])
     atoms = learned["dictionary"][run][order]
     count, side, _, channels = atoms.shape
     channel = int(np.square(atoms).sum(axis=(0, 1, 2)).argmax())
 
     figure = Figure((11, 5.5), layout="constrained")
     panels = figure.subplot_mosaic([["atoms", "usage"], ["atoms", "noise"]])
-    title = f"{count} atoms of {side} × {side}, most used first"
+    title = f"{count} atoms of {side} × {side}, strongest first"
     title += f"\ncomponent {channel} of {channels}" * (channels > 1)
     title += f"\nrun {run} of {len(noise)}, the one with the most contrast" * (len(noise) > 1)
     panels["atoms"].imshow(_mosaic(atoms[..., channel]), cmap="gray", vmin=-1, vmax=1)

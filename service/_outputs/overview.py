@@ -18,20 +18,22 @@ from numpy.typing import NDArray
 
 from sparse4d._report import Report
 from sparse4d._settings import BUILT_IN_IMAGES
-from sparse4d.service._outputs.captions import Captions, captions, percent
+from sparse4d.service._outputs.captions import Captions, captions, percent, short_exponent
 from sparse4d.service._outputs.png import colour_map, rgba
 from sparse4d.service._outputs.record import SOFTWARE, record_json
 from sparse4d.service._outputs.styles import display_range, style
 
-# Lengths are pixels of the picture, from its top left.
+# Lengths are points, from the top left. At this resolution a panel has 512 pixels a side.
+_DPI = 96
 _COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 384, 24, 32, 34, 62, 26
 _WIDTH = 2 * _MARGIN + _COLUMNS * _SIDE + (_COLUMNS - 1) * _GAP
-_LETTERS_A_LINE = 170
+_LETTERS_A_LINE = 185
 _PAPER, _BLANK, _INK, _FAINT, _ALERT = "#12151b", "#0a1c38", "#eef1f5", "#a4adba", "#ffc24d"
 _PREFERRED = (
     *("phase", "laadf", "abf", "dpc", "com_field", "charge_density", "dose"),
     *("bf", "icom", "uncertainty", "com_x", "com_y"),
 )
+_NOT_OF_THE_SPECIMEN = {"dose": "calculated", "uncertainty": "estimated"}
 _PANELS, _MOST_VIRTUAL = 8, 8
 
 
@@ -56,16 +58,13 @@ def overview_png(
     ]
     rows, columns = panels[0].image.shape[:2] if panels else (1, 1)
     tall = min(max(round(_SIDE * rows / columns), 120), 2 * _SIDE)
-    top, pitch = 76 + _LINE * len(words.facts), _ABOVE + tall + _BELOW
-    bottom = top + pitch * math.ceil(len(panels) / _COLUMNS)
-    sheet = _Sheet(bottom + _LINE * len(alerts) + 20)
-    _heading(sheet, words)
+    top, pitch = 76 + _LINE * (len(words.facts) + len(alerts)), _ABOVE + tall + _BELOW
+    sheet = _Sheet(top + pitch * math.ceil(len(panels) / _COLUMNS) + 12)
+    _heading(sheet, words, alerts)
     for index, panel in enumerate(panels):
         row, column = divmod(index, _COLUMNS)
         x, y = _MARGIN + column * (_SIDE + _GAP), top + row * pitch + _ABOVE
         _draw(sheet, panel, (x, y, _SIDE, tall), report)
-    for index, line in enumerate(alerts):
-        sheet.text(_MARGIN, bottom + 16 + _LINE * index, line, 16, _ALERT)
     return sheet.png(record_json(report, provenance))
 
 
@@ -73,23 +72,29 @@ def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> 
     virtual = [name for name in images if name not in BUILT_IN_IMAGES][:_MOST_VIRTUAL]
     ours = [name for name in _PREFERRED if name in images]
     panels = []
-    if "sampled" in images and not (visited := images["sampled"] > 0).all():
+    if "sampled" in images and origin == "recovered":
+        visited = images["sampled"] > 0
         name = next((n for n in ("abf", "bf", "laadf", *virtual) if n in images), "sampled")
         image, limits = np.where(visited, images[name], np.nan), display_range(name, images[name])
         note = f"{percent(visited.mean())} of positions"
         panels.append(_Panel(name, image, f"{style(name).title}, visited only", note, limits))
     count = _COLUMNS * math.ceil((_PANELS + len(virtual)) / _COLUMNS)
     for name in ours[: count - len(panels) - len(virtual)] + virtual:
-        note = "" if name in ("dose", "uncertainty") else origin
-        if origin == "recovered" and (quality := report.quality.get(name)):
-            note = f"recovered, expect {quality.psnr_db:.0f} dB"
-        limits = display_range(name, images[name])
+        note, limits = _note(name, report, origin), display_range(name, images[name])
         panels.append(_Panel(name, images[name], style(name).title, note, limits))
-    return panels
+    return sorted(panels, key=lambda panel: panel.name in _NOT_OF_THE_SPECIMEN)
+
+
+def _note(name: str, report: Report, origin: str) -> str:
+    if origin == "recovered" and (quality := report.quality.get(name)):
+        return f"recovered, PSNR ≈ {quality.psnr_db:.0f} dB"
+    if origin == "not recovered" and name in ("phase", "icom", "charge_density"):
+        return "gaps set to the mean"
+    return _NOT_OF_THE_SPECIMEN.get(name, origin)
 
 
 class _Sheet:
-    """A figure that is addressed in pixels."""
+    """A figure that is addressed in points."""
 
     def __init__(self, height: int) -> None:
         self._height = height
@@ -117,11 +122,13 @@ class _Sheet:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a label in any script
             metadata = {"Software": SOFTWARE, "Description": record}
-            self._figure.savefig(buffer, format="png", dpi=72, facecolor=_PAPER, metadata=metadata)
+            self._figure.savefig(
+                buffer, format="png", dpi=_DPI, facecolor=_PAPER, metadata=metadata
+            )
         return buffer.getvalue()
 
 
-def _heading(sheet: _Sheet, words: Captions) -> None:
+def _heading(sheet: _Sheet, words: Captions, alerts: list[str]) -> None:
     sheet.text(_MARGIN, 50, words.title, 28, _INK, weight="bold")
     if words.simulated:
         badge = {"boxstyle": "round,pad=0.4", "facecolor": _ALERT, "linewidth": 0}
@@ -131,16 +138,19 @@ def _heading(sheet: _Sheet, words: Captions) -> None:
         )
     for index, line in enumerate(words.facts):
         sheet.text(_MARGIN, 82 + _LINE * index, line, 17, _FAINT if index else _INK)
+    for index, line in enumerate(alerts, len(words.facts)):
+        sheet.text(_MARGIN, 82 + _LINE * index, line, 16, _ALERT)
 
 
 def _draw(sheet: _Sheet, panel: _Panel, box: tuple[int, int, int, int], report: Report) -> None:
     x, y, width, height = box
-    title = panel.title if len(panel.title) <= 26 else f"{panel.title[:25]}…"
+    room = round((width - 7 * len(panel.note)) / 10.3)  # letters, at their usual widths
+    title = panel.title if len(panel.title) <= room else f"{panel.title[: room - 1]}…"
     sheet.text(x, y - 10, title, 17, _INK, weight="bold")
     sheet.text(x + width, y - 10, panel.note, 13, _FAINT, ha="right")
     pixels = rgba(panel.name, panel.image, *panel.limits)
     pixels[pixels[..., 3] == 0] = [*bytes.fromhex(_BLANK[1:]), 255]
-    coarse = max(panel.image.shape[:2]) <= _SIDE
+    coarse = max(panel.image.shape[0] / height, panel.image.shape[1] / width) <= _DPI / 72
     axes = sheet.picture(
         box, pixels, aspect="equal", interpolation="nearest" if coarse else "hanning"
     )
@@ -161,7 +171,7 @@ def _tick_labels(low: float, high: float) -> list[str]:
     """Three digits, or as many as it takes to tell the two ends apart."""
     digits = 3 + max(0, int(math.log10(max(abs(low), abs(high)) / (high - low))))
     labels = (f"{v:,.0f}" if 1e3 <= abs(v) < 1e6 else f"{v:z.{digits}g}" for v in (low, high))
-    return [label.replace("-", "−") for label in labels]
+    return [short_exponent(label).replace("-", "−") for label in labels]
 
 
 def scale_bar_length(columns: int, step_nm: float | None) -> tuple[float, str]:
@@ -189,7 +199,7 @@ def _scale_bar(axes: Axes, columns: int, step_nm: float | None) -> None:
         label_top=True,
         fontproperties=FontProperties(size=15, weight="bold"),
     )
-    bar.patch.set(facecolor="black", alpha=0.65, linewidth=0)
+    bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
     axes.add_artist(bar)
 
 

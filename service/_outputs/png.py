@@ -1,5 +1,6 @@
 """Images as PNG: one pixel a position, and transparent where there is no estimate."""
 
+import colorsys
 import functools
 import io
 import math
@@ -14,7 +15,7 @@ from sparse4d._errors import InputError
 from sparse4d.service._outputs.record import SOFTWARE
 from sparse4d.service._outputs.styles import display_range, style
 
-__all__ = ["colour_map", "display_range", "image_png", "rgba"]
+__all__ = ["colour_map", "display_range", "encode_png", "image_png", "rgba"]
 
 _PATTERN_DYNAMIC_RANGE = 1000
 
@@ -28,13 +29,16 @@ def image_png(
     record: str | None = None,
 ) -> bytes:
     """`record` is what `record_json` gives, and goes into the file as its description."""
+    return encode_png(rgba(name, array, low, high), record)
+
+
+def encode_png(pixels: NDArray[Any], record: str | None) -> bytes:
     notes = PngInfo()
     notes.add_text("Software", SOFTWARE)
     if record is not None:
         notes.add_text("Description", record)
     buffer = io.BytesIO()
-    picture = Image.fromarray(rgba(name, array, low, high))
-    picture.save(buffer, "PNG", compress_level=1, pnginfo=notes)
+    Image.fromarray(pixels).save(buffer, "PNG", compress_level=1, pnginfo=notes)
     return buffer.getvalue()
 
 
@@ -65,7 +69,11 @@ def colour_map(name: str) -> NDArray[np.uint8]:
 def _colours(colour_map_name: str) -> NDArray[np.uint8]:
     import matplotlib
 
-    colours = matplotlib.colormaps[colour_map_name](np.linspace(0, 1, 256))
+    levels = np.linspace(0, 1, 256)
+    if colour_map_name == "hue":
+        colours = np.array([colorsys.hsv_to_rgb((level - 0.5) % 1, 1, 1) for level in levels])
+    else:
+        colours = matplotlib.colormaps[colour_map_name](levels)
     return np.asarray(np.rint(255 * colours[:, :3]), np.uint8)
 
 

@@ -14,24 +14,24 @@ _CLIPPED_PERCENT = 0.1  # at each end, so that a few wild pixels do not set the 
 class Style:
     title: str
     colour_map: str = "gray"
-    """Matplotlib's name for it."""
+    """Matplotlib's name for it, or `hue` for the colours of `com_field`."""
     stretch: Literal["values", "about zero", "from zero", "angle", "unit"] = "values"
 
 
 _STYLES = {
     "phase": Style("Phase (WDD)", "magma"),
     "amplitude": Style("Amplitude (WDD)"),
-    "icom": Style("Integrated centre of mass", "magma"),
+    "icom": Style("Integrated CoM", "magma"),
     "laadf": Style("LAADF"),
     "abf": Style("ABF"),
     "bf": Style("Bright field"),
     "dpc": Style("DPC", "RdBu_r", "about zero"),
-    "com_y": Style("Centre of mass, y", "RdBu_r", "about zero"),
-    "com_x": Style("Centre of mass, x", "RdBu_r", "about zero"),
+    "com_y": Style("CoM y", "RdBu_r", "about zero"),
+    "com_x": Style("CoM x", "RdBu_r", "about zero"),
     "charge_density": Style("Charge density", "RdBu_r", "about zero"),
-    "com_magnitude": Style("Centre of mass, magnitude", "viridis", "from zero"),
-    "com_angle": Style("Centre of mass, angle", "twilight", "angle"),
-    "com_field": Style("Centre-of-mass field", stretch="unit"),
+    "com_magnitude": Style("CoM magnitude", "viridis", "from zero"),
+    "com_angle": Style("CoM angle", "hue", "angle"),
+    "com_field": Style("CoM field", stretch="unit"),
     "uncertainty": Style("Uncertainty", "viridis", "from zero"),
     "dose": Style("Dose", "inferno", "from zero"),
     "sampled": Style("Visited positions", stretch="unit"),

@@ -21,20 +21,22 @@ def image_tiff(
         array = np.rint(255 * np.clip(np.nan_to_num(array), 0, 1)).astype(np.uint8)
     else:
         array = array.astype(np.float32)
-    metadata = {
-        "axes": "T" * (array.ndim - len(axes)) + axes,
-        "Info": record_json(report, provenance),
-    }
     step_nm = None if report is None else report.calibration.scan_step_nm
-    if step_nm:
-        metadata["unit"] = "nm"
+    axes = "T" * (array.ndim - len(axes)) + axes
+    return encode_tiff(array, axes, step_nm, record_json(report, provenance))
+
+
+def encode_tiff(array: NDArray[Any], axes: str, pixel_nm: float | None, record: str) -> bytes:
+    metadata, resolution = {"axes": axes, "Info": record}, None
+    if pixel_nm:
+        metadata["unit"], resolution = "nm", (1 / pixel_nm, 1 / pixel_nm)
     buffer = io.BytesIO()
     tifffile.imwrite(
         buffer,
         array,
         imagej=True,
-        photometric="rgb" if name == "com_field" else "minisblack",
-        resolution=(1 / step_nm, 1 / step_nm) if step_nm else None,
+        photometric="rgb" if "S" in axes else "minisblack",
+        resolution=resolution,
         metadata=metadata,
         software=SOFTWARE,
     )
