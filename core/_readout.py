@@ -80,7 +80,7 @@ def pixel_grid(readout: Readout, sensor: tuple[int, int]) -> PixelGrid:
     step = max(readout.factor, readout.binning)
     if step > min(rows, sensor[1]):
         raise InputError(
-            f"a factor or binning of {step} exceeds the {rows}x{sensor[1]} pixels to read; lower it",
+            f"a factor or binning of {step} exceeds the {rows}x{sensor[1]} pixels read; lower it",
             "readout.binning" if readout.binning > 1 else "readout.factor",
         )
 

@@ -198,7 +198,9 @@ def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict
         key = written if names else written.lower()
         if key in tidy:
             raise ValueError(f"{key} is given twice")
-        if isinstance(value, dict):
+        if key == "settings" and not names:
+            pass  # a vendor's own names and values
+        elif isinstance(value, dict):
             value = _tidied(value, folder, names=key == "detectors" and not names)
         elif key in _PATH_KEYS and isinstance(value, str):
             value = str(folder / Path(value).expanduser())

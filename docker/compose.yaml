@@ -1,0 +1,53 @@
+# docker compose -f docker/compose.yaml up
+# With Dask: SPARSE4D_SCHEDULER=tcp://scheduler:8786 docker compose -f docker/compose.yaml --profile dask up
+name: sparse4d
+
+x-gpu: &gpu
+  image: sparse4d:cuda
+  build: {context: .., dockerfile: docker/Dockerfile, target: cuda}
+  init: true
+  restart: unless-stopped
+  deploy:
+    resources:
+      reservations:
+        devices: [{driver: nvidia, count: 1, capabilities: [gpu]}]
+
+x-cpu: &cpu
+  image: sparse4d:cpu
+  build: {context: .., dockerfile: docker/Dockerfile, target: cpu}
+  init: true
+  restart: unless-stopped
+
+services:
+  service:
+    <<: *cpu
+    command: [serve, --no-worker]
+    ports: ["8000:8000", "5555:5555"]
+    volumes: [data:/data]
+    stop_grace_period: 20s
+
+  # The API commands the worker over loopback and through the data folder, so they share both.
+  worker:
+    <<: *gpu
+    command: [worker]
+    network_mode: service:service
+    environment: [SPARSE4D_SCHEDULER]
+    volumes: [data:/data]
+    stop_grace_period: 20s
+
+  # Dask runs whatever it is sent, so its ports stay inside this network.
+  scheduler:
+    <<: *cpu
+    profiles: [dask]
+    entrypoint: [dask, scheduler, --no-dashboard]
+    healthcheck: {disable: true}
+
+  dask-worker:
+    <<: *gpu
+    profiles: [dask]
+    entrypoint: [dask, worker, "tcp://scheduler:8786", --nthreads, "1"]
+    healthcheck: {disable: true}
+    depends_on: [scheduler]
+
+volumes:
+  data:
