@@ -115,7 +115,9 @@ def moment_detectors(
         if vacuum.any():
             y, x = y - np.average(y, weights=vacuum), x - np.average(x, weights=vacuum)
     y, x = onto_scan_axes(y, x, calibration)
-    return Detectors(dict(zip(MOMENTS, (1.0 * inside, inside * y, inside * x), strict=True)))
+    return Detectors(
+        dict(zip(MOMENTS, (inside.astype(float), inside * y, inside * x), strict=True))
+    )
 
 
 def disc_is_cut(grid: PixelGrid, calibration: Calibration) -> bool:

@@ -22,7 +22,7 @@ from sparse4d.reconstruction._recovery.threads import each
 DISC_RADIUS_BINS = 7.5  # finer detector sampling is binned down towards this
 GRID_SEMIANGLES = 2.0
 WINDOW_SEMIANGLES = 1.5
-SAMPLED_KERNELS = 256
+SAMPLED_KERNELS = 384
 KERNEL_VALUES = 1 << 16
 
 
@@ -70,10 +70,9 @@ def _build(
 
         return np.concatenate(each(some, spans(len(shifts), at_once), np))
 
-    # What the phase needs of a kernel is how it differs from that of the opposite frequency.
     shifts = _spiral(float(np.hypot(*frequencies.shifts.T).max()))
     ahead, behind = kernels(shifts), kernels(-shifts).conj()
-    sample = np.concatenate([ahead - behind, 0.1 * (ahead + behind)])
+    sample = np.concatenate([ahead, behind])
     if probe.curvature:
         sample, rank = np.concatenate([sample.real, sample.imag]), 2 * rank
     basis = _basis(kernels(np.zeros((1, 2)))[0].real, sample, rank)

@@ -36,7 +36,7 @@ from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 Result = TypeVar("Result")
 State = Mapping[str, NDArray[Any]]
 
-WDD_RANK = 48
+WDD_RANK = 96
 _IMAGE_COPIES = 6  # what projecting and transforming one image takes
 
 

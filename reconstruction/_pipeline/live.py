@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
-from sparse4d._settings import Settings
+from sparse4d._settings import Method, Settings
 from sparse4d.reconstruction._device import Array, ArrayModule, run_on, to_host
 from sparse4d.reconstruction._imaging.imager import Imager
 from sparse4d.reconstruction._imaging.wdd_reduced import ReducedWdd, reduced_wdd
@@ -115,7 +115,7 @@ class Live:
         known = calibrated.calibration
         imager = Imager.of_all(grid, scan_shape, known, self._settings)
         wdd = reduced_wdd(grid, scan_shape, known, WDD_RANK) if imager.has_wave else None
-        columns = [
+        columns: list[Array] = [
             imager.detectors.matrix(pixels),
             *([wdd.weights] if wdd else []),
             np.ones(pixels),
@@ -128,7 +128,7 @@ class Live:
     ) -> tuple[Revision, Coverage]:
         empty = tally.calibrated.detector.are_empty(tally.values[:, -1])
         used = usable_frames(measurement, empty)
-        method = "none" if self._settings.method == "none" else "interpolate"
+        method: Method = "none" if self._settings.method == "none" else "interpolate"
         coverage = Coverage(measurement, used, empty, method)
         values = xp.asarray(tally.values[used, :-1])
         count = len(tally.imager.detectors.weights)

@@ -11,7 +11,7 @@ from sparse4d._dose import dose_map
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics, wavelength_nm
 from sparse4d._report import Calibration, Report
-from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d._settings import BUILT_IN_IMAGES, Method
 from sparse4d.reconstruction._device import Array, module_of, to_host
 from sparse4d.reconstruction._imaging.imager import COMPONENTS, Imager
 from sparse4d.reconstruction._pipeline.calibrate import Calibrated
@@ -50,7 +50,7 @@ class Coverage:
     """The frames in use, on the rows that the scan has reached. Only those rows are recovered."""
 
     def __init__(
-        self, measurement: Measurement, used: Indices, empty: NDArray[np.bool_], method: str
+        self, measurement: Measurement, used: Indices, empty: NDArray[np.bool_], method: Method
     ) -> None:
         self.measurement, self.empty, self.method = measurement, empty, method
         self.rows = slice(*_rows_reached(measurement))
@@ -179,8 +179,8 @@ def _warnings(coverage: Coverage, verdict: Verdict, known: Calibration) -> list[
         warnings.append(sparse)
     elif coverage.recovers and not len(coverage.held_out) and coverage.ratio < 0.5:
         warnings.append(
-            f"{len(coverage.positions)} frames are too few to test the recovery on, so nothing "
-            "between them can be trusted. Measure at least 24."
+            f"There are too few frames ({len(coverage.positions)}) to test the recovery on, so "
+            "nothing between them can be trusted. Measure at least 24."
         )
     if empty:
         warnings.append(

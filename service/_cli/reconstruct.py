@@ -117,8 +117,8 @@ def _opened(
     from sparse4d.service._store.stored import Stored, load_stored
 
     if stored := load_stored(path, pass_number):
-        if given := options.model_dump(exclude_defaults=True):
-            flag = next(iter(given)).replace("_", "-")
+        if needless := options.model_dump(exclude_defaults=True):
+            flag = next(iter(needless)).replace("_", "-")
             raise InputError(f"a stored acquisition describes its own frames; leave --{flag} out")
         typed = {name: getattr(settings, name) for name in settings.model_fields_set}
         settings = stored.settings.model_copy(update=typed)
