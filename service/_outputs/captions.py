@@ -34,9 +34,8 @@ def captions(
         warnings.append(f"report.json has {more} more.")
     lines = [facts, _optics(report, provenance)]
     if report.omitted:
-        lines.append(
-            _one_line(f"Left out (report.json says why): {', '.join(report.omitted)}", 170)
-        )
+        names = _one_line(", ".join(report.omitted), 140)
+        lines.append(f"Left out (report.json says why): {names}")
     return Captions(
         _one_line(str(name), 64),
         bool(provenance.get("simulated")),
@@ -64,7 +63,7 @@ def _sampling(
         return text, "all positions measured"
     if report.method == "none":
         return f"{text} Nothing is recovered.", "not recovered"
-    return f"{text} Recovered: all other positions, by the method “{report.method}”.", "recovered"
+    return f"{text} Recovered between them by the method “{report.method}”.", "recovered"
 
 
 def percent(fraction: float) -> str:

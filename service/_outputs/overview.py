@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
@@ -49,7 +50,13 @@ class _Panel:
 def overview_png(
     images: Mapping[str, NDArray[Any]], report: Report, provenance: Mapping[str, Any]
 ) -> bytes:
-    words = captions(images.get("sampled"), report, provenance)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a label in any script
+        words = captions(images.get("sampled"), report, provenance)
+        return _sheet(images, report, words).png(record_json(report, provenance))
+
+
+def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) -> "_Sheet":
     panels = _panels(images, report, words.origin)
     alerts = [
         line
@@ -65,15 +72,15 @@ def overview_png(
         row, column = divmod(index, _COLUMNS)
         x, y = _MARGIN + column * (_SIDE + _GAP), top + row * pitch + _ABOVE
         _draw(sheet, panel, (x, y, _SIDE, tall), report)
-    return sheet.png(record_json(report, provenance))
+    return sheet
 
 
 def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> list[_Panel]:
     virtual = [name for name in images if name not in BUILT_IN_IMAGES][:_MOST_VIRTUAL]
     ours = [name for name in _PREFERRED if name in images]
     panels = []
-    if "sampled" in images and origin == "recovered":
-        visited = images["sampled"] > 0
+    visited = images["sampled"] > 0 if "sampled" in images else np.ones(1, bool)
+    if origin == "recovered" and not visited.all():
         name = next((n for n in ("abf", "bf", "laadf", *virtual) if n in images), "sampled")
         image, limits = np.where(visited, images[name], np.nan), display_range(name, images[name])
         note = f"{percent(visited.mean())} of positions"
@@ -106,6 +113,11 @@ class _Sheet:
             *place, text, size=size, color=colour, parse_math=False, usetex=False, **more
         )
 
+    def title(self, x: float, y: float, text: str, size: int, room: float) -> None:
+        while _width(text, size, "bold") > room:
+            text = text.removesuffix("…")[:-1] + "…"
+        self.text(x, y, text, size, _INK, weight="bold")
+
     def picture(
         self, box: tuple[float, float, float, float], pixels: NDArray[Any], **more: Any
     ) -> Axes:
@@ -119,17 +131,18 @@ class _Sheet:
 
     def png(self, record: str) -> bytes:
         buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a label in any script
-            metadata = {"Software": SOFTWARE, "Description": record}
-            self._figure.savefig(
-                buffer, format="png", dpi=_DPI, facecolor=_PAPER, metadata=metadata
-            )
+        metadata = {"Software": SOFTWARE, "Description": record}
+        self._figure.savefig(buffer, format="png", dpi=_DPI, facecolor=_PAPER, metadata=metadata)
         return buffer.getvalue()
 
 
+def _width(text: str, size: int, weight: str = "normal") -> float:
+    font = FontProperties(size=size, weight=weight)
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+
+
 def _heading(sheet: _Sheet, words: Captions, alerts: list[str]) -> None:
-    sheet.text(_MARGIN, 50, words.title, 28, _INK, weight="bold")
+    sheet.title(_MARGIN, 50, words.title, 28, _WIDTH - 2 * _MARGIN - _SIDE)
     if words.simulated:
         badge = {"boxstyle": "round,pad=0.4", "facecolor": _ALERT, "linewidth": 0}
         text = "SIMULATED: no specimen was exposed"
@@ -144,9 +157,7 @@ def _heading(sheet: _Sheet, words: Captions, alerts: list[str]) -> None:
 
 def _draw(sheet: _Sheet, panel: _Panel, box: tuple[int, int, int, int], report: Report) -> None:
     x, y, width, height = box
-    room = round((width - 7 * len(panel.note)) / 10.3)  # letters, at their usual widths
-    title = panel.title if len(panel.title) <= room else f"{panel.title[: room - 1]}…"
-    sheet.text(x, y - 10, title, 17, _INK, weight="bold")
+    sheet.title(x, y - 10, panel.title, 17, width - _width(panel.note, 13) - 10)
     sheet.text(x + width, y - 10, panel.note, 13, _FAINT, ha="right")
     pixels = rgba(panel.name, panel.image, *panel.limits)
     pixels[pixels[..., 3] == 0] = [*bytes.fromhex(_BLANK[1:]), 255]
