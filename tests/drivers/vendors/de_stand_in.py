@@ -40,6 +40,7 @@ class DeServer(StandIn):
             "Camera Name": "Stand-in",
             "Feature - Hardware Binning": "On",
             "Exposure Mode": "Dark",
+            "Autosave Movie": "On",
             "Frames Per Second": 40.0,
             "Image Processing - Flip Vertically": "Enable",
             "Scan - Enable": "Off",
