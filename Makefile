@@ -6,7 +6,7 @@ INSTALL := $(UV) pip install --python .venv --constraint constraints.txt \
 	--config-settings-package sparse4d:editable_mode=strict
 EXTRAS := bluesky,cluster,dectris,direct-electron,formats,simulate
 
-.PHONY: demo serve test lint peers constraints environment test-environment
+.PHONY: demo serve test lint peers constraints openapi environment test-environment
 
 demo: environment
 	$(BIN)/sparse4d acquire --probe-ratio 0.0625 --detector-factor 4 --out demo
@@ -27,6 +27,10 @@ lint: test-environment
 constraints: $(BIN)/uv
 	$(UV) pip compile pyproject.toml --extra $(EXTRAS) --group test --group lint --upgrade \
 		--universal --python-version 3.11 --no-header --no-annotate --output-file constraints.txt
+
+openapi: environment
+	$(BIN)/python -c 'import json; from sparse4d.service._api.app import make_app; \
+		print(json.dumps(make_app(None).openapi(), indent=1))' > docs/openapi.json
 
 environment: $(BIN)/uv
 	$(INSTALL) --editable .

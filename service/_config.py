@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -180,7 +181,11 @@ def _read(path: Path) -> dict[str, Any]:
         if len(raw) > _MOST_BYTES:
             raise ValueError("it is larger than 1 MiB")
         # Notepad and PowerShell write a BOM or UTF-16, which JSON's detection knows.
-        text = raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n")
+        try:
+            text = raw.decode(json.detect_encoding(raw))
+        except UnicodeDecodeError:
+            text = _without_foreign_comments(raw)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
         return _tidied(tomllib.loads(text), path.resolve().parent)
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
@@ -189,6 +194,11 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML ({one_line(error)}); save it as UTF-8, and write "
             "Windows paths in 'single quotes'"
         ) from None
+
+
+def _without_foreign_comments(raw: bytes) -> str:
+    """In a legacy encoding a comment does no harm, but a path would be a guess."""
+    return re.sub(rb"""(?m)^((?:[^#'"\n]|'[^'\n]*'|"[^"\n]*")*+)#.*""", rb"\1", raw).decode()
 
 
 def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict[str, Any]:
