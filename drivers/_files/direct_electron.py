@@ -13,9 +13,10 @@ from sparse4d.drivers._files.errors import sibling
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.positions import read_positions
 from sparse4d.drivers._files.sources import BinaryFrames
-from sparse4d.drivers._files.text import read_settings
+from sparse4d.drivers._files.text import VendorSettings
 
 _HEADER_BYTES = 1024
+_ON = ("enable", "on")
 _MODES = {0: "u1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 
 
@@ -40,11 +41,10 @@ def open_mrc(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         )
     dtype = np.dtype(order + _MODES[mode])
     contents = Contents(BinaryFrames(file, (rows, columns), dtype, count, _HEADER_BYTES + extended))
-    if info := _companion(path, "info.txt"):
-        settings = read_settings(info, "=")
-        _read_optics(settings, contents)
-        if options.positions is None and settings.get("Scan - Enable") in ("Enable", "On"):
-            _read_scan(path, settings, contents)
+    settings = VendorSettings(_companion(path, "info.txt"), "=")
+    _read_optics(settings, contents)
+    if options.positions is None:
+        _read_scan(path, settings, contents)
     return contents
 
 
@@ -54,10 +54,8 @@ def _companion(movie: Path, ending: str) -> Path | None:
     return next((sibling(movie, name) for name in names if movie.with_name(name).is_file()), None)
 
 
-def _read_optics(settings: dict[str, str], contents: Contents) -> None:
-    def number(name: str) -> float:
-        return max(float(settings.get(name) or 0), 0)  # -1 stands for unknown
-
+def _read_optics(settings: VendorSettings, contents: Contents) -> None:
+    number = settings.number
     contents.calibrate(
         [(number(f"Specimen Pixel Size {axis} (nanometers)"), "nm") for axis in "YX"],
         [(number(f"Diffraction Pixel Size {axis}"), "1/nm") for axis in "YX"],
@@ -66,17 +64,19 @@ def _read_optics(settings: dict[str, str], contents: Contents) -> None:
     contents.dwell_ms = number("Scan - Dwell Time (microseconds)") / 1e3 or None
 
 
-def _read_scan(movie: Path, settings: dict[str, str], contents: Contents) -> None:
-    area = "ROI " if settings.get("Scan - ROI Enable") in ("Enable", "On") else ""
-    rows, columns = (int(settings.get(f"Scan - {area}Size {axis}", 0)) for axis in "YX")
-    contents.scan_shape = (rows, columns) if rows > 0 and columns > 0 else None
-    kind = settings.get("Scan - Type", "Raster")
-    if kind == "Raster" and contents.source.count == rows * columns:
-        return
+def _read_scan(movie: Path, settings: VendorSettings, contents: Contents) -> None:
+    kinds = set()
+    if settings.text("Scan - Enable") in _ON:
+        area = "ROI " if settings.text("Scan - ROI Enable") in _ON else ""
+        rows, columns = (int(settings.number(f"Scan - {area}Size {axis}")) for axis in "YX")
+        contents.scan_shape = (rows, columns) if rows and columns else None
+        kinds = {settings.text(f"Scan - {part}Type") for part in ("", area)} - {"", "raster"}
+        if not kinds and contents.source.count == rows * columns:
+            return
     if listed := _companion(movie, "scan_coordinates.csv"):
         contents.positions = read_positions(listed, "x,y")
-    elif kind != "Raster":
+    elif kinds:
         raise InputError(
-            f"expected its _scan_coordinates.csv beside it, since the scan's type is {kind[:40]}, "
-            "found none; copy that too, or give --positions"
+            "expected its _scan_coordinates.csv beside it, since the scan's type is "
+            f"{min(kinds)[:40]}, found none; copy that too, or give --positions"
         )

@@ -13,7 +13,7 @@ from sparse4d.drivers._files.contents import MAX_FRAMES, Contents
 from sparse4d.drivers._files.errors import from_formats_extra, sibling
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.sources import BinaryFrames, file_size
-from sparse4d.drivers._files.text import read_settings
+from sparse4d.drivers._files.text import VendorSettings
 
 _NUMBERS = 10**6  # a frame's number has six digits
 _STAMPS_READ = 8200  # two rows of the widest scan
@@ -36,8 +36,8 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         )
     dtype, head = np.dtype(layout.dtype).newbyteorder(">"), layout.head_size
     stride = head + layout.merlin_size[0] * layout.merlin_size[1] * dtype.itemsize
-    settings = read_settings(sibling(path, hdr.name), ":\t") if hdr.is_file() else {}
-    planned = int(settings.get("Frames in Acquisition (Number)", 0))
+    settings = VendorSettings(sibling(path, hdr.name) if hdr.is_file() else None, ":")
+    planned = int(settings.number("Frames in Acquisition (Number)"))
     count, spare = divmod(file_size(file), stride)
     # Rows come bottom first, as RosettaSciIO gives them.
     source = BinaryFrames(
@@ -51,9 +51,9 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     )
     contents = Contents(source, dwell_ms=layout.exposure or None)
     _place_by_number(contents, _frame_numbers(file, stride, count), planned)
-    per_trigger = int(settings.get("Frames per Trigger (Number)", 1))
-    if int(settings.get("ScanX", 0)) > 0 and int(settings.get("ScanY", 0)) > 0:
-        contents.scan_shape = int(settings["ScanY"]), int(settings["ScanX"])
+    per_trigger = int(settings.number("Frames per Trigger (Number)"))
+    if all(stated := (int(settings.number("ScanY")), int(settings.number("ScanX")))):
+        contents.scan_shape = stated
     elif 1 < per_trigger < planned and planned % per_trigger == 0:
         contents.scan_shape = planned // per_trigger, per_trigger
         contents.scan_guessed_from = "the frames per trigger"

@@ -17,7 +17,8 @@ Line = tuple[int, str]
 
 _MAX_LINE = 10_000
 _MAX_PREAMBLE_LINES = 1000
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's #REF! or #N/A is a damaged value, and no comment.
+_COMMENT = re.compile(r'[ \t"]*(#(?!([A-Z/0]+[!?]|N/A|NV)[",;|\s]+(\d|#))|%|//|```)')
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[1-4][.,]000")
 _AXES = {"row": "row", "rows": "row", "r": "row", "y": "y", "iy": "y", "x": "x", "ix": "x"} | (
@@ -39,7 +40,7 @@ def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
     fewest = width if separator == " " else max(columns) + 1
     values, doubtful, plain = array("i"), None, False
     for number, line in chain([first], lines):
-        if line.lstrip(' \t"').startswith(_COMMENT):
+        if _COMMENT.match(line):
             continue
         cells = _cells(line, separator)
         if not fewest <= len(cells) <= width:
@@ -91,12 +92,13 @@ def _lines(text: str) -> Iterator[Line]:
 def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
     """Pass over titles, and return the header's cells and the first line of values."""
     header: list[str] = []
+    damaged: Line | None = None
     for number, line in islice(lines, _MAX_PREAMBLE_LINES):
         cells = _leading_cells(line)
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
         if _names_the_axes(cells):
             header = cells
-        elif line.lstrip(' \t"').startswith(_COMMENT):
+        elif _COMMENT.match(line):
             continue
         elif header:
             if not any(numeric):
@@ -105,7 +107,10 @@ def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
             if not _FILLER.issuperset(_words(line)):
                 return header, (number, line)
         elif numeric[:2] == [True, True] or (numeric[:1] == [True] and _separator(line) != " "):
-            return header, (number, line)
+            return header, damaged or (number, line)
+        else:
+            # With no header below it, half a position is not passed over as a title.
+            damaged = (number, line) if any(numeric) and _separator(line) != " " else None
     raise InputError("expected lines of two whole numbers, found none; check the file")
 
 

@@ -2,13 +2,14 @@
 
 import io
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d._errors import InputError
+from sparse4d._errors import InputError, one_line
 from sparse4d._model import MAX_SIDE
 from sparse4d.drivers._files.contents import MAX_SMALL_ARRAY_BYTES
 from sparse4d.drivers._files.errors import reading, require_file
@@ -58,7 +59,12 @@ def _as_json(text: str) -> str | None:
         )
         if not all(isinstance(row, list) for row in rows):
             return None
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        if re.match(r'\s*(\{\s*"|\[\s*\[[^\]]*\]\s*,)', text):
+            raise InputError(
+                f'expected JSON with a list of "positions", found a fault ({one_line(error)[:200]}); '
+                "correct it"
+            ) from None
         return None
     return "\n".join(";".join(map(str, row)) for row in rows)
 

@@ -1,6 +1,7 @@
 """Text files in whatever encoding they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from sparse4d._errors import InputError
@@ -24,9 +25,41 @@ def decode(content: bytes) -> str:
     return content.decode(encoding, "replace").replace("\ufeff", "")
 
 
-def read_settings(path: Path, separator: str) -> dict[str, str]:
-    """Read a vendor's lines of name, separator and value."""
-    if path.stat().st_size > _MAX_SETTINGS_BYTES:
-        raise InputError(f"{path.name} is too large to be a list of settings; check that file")
-    pairs = (line.partition(separator) for line in decode(path.read_bytes()).splitlines())
-    return {name.strip(): value.strip() for name, found, value in pairs if found}
+class VendorSettings:
+    """A vendor's lines of name, separator and value. Letter case and spacing do not matter."""
+
+    def __init__(self, path: Path | None, separator: str) -> None:
+        self._path, self._values = path, dict[str, str]()
+        if path is None:
+            return
+        if path.stat().st_size > _MAX_SETTINGS_BYTES:
+            raise InputError(f"{path.name} is too large to be a list of settings; check that file")
+        for line in decode(path.read_bytes()).splitlines():
+            name, found, value = line.partition(separator)
+            if found:
+                self._values[_tidy(name)] = _tidy(value)
+        if not self._values:
+            raise InputError(
+                f"expected lines of name{separator}value in {path.name}, found none; copy it again"
+            )
+
+    def text(self, name: str) -> str:
+        """Return the value in lower case, or nothing."""
+        return self._values.get(_tidy(name), "")
+
+    def number(self, name: str) -> float:
+        """Return 0 for a value that is absent or, as -1, marked unknown."""
+        value = self.text(name) or "0"
+        # 1,464 could be a decimal or a thousand.
+        if self._path and not re.fullmatch(
+            r"[+-]?\d+(\.\d*|,\d{1,2}|,\d{4,})?(e[+-]?\d{1,2})?", value
+        ):
+            raise InputError(
+                f"expected a plain number for {name} in {self._path.name}, found {value[:40]!r}; "
+                "correct that line"
+            )
+        return max(float(value.replace(",", ".")), 0)
+
+
+def _tidy(text: str) -> str:
+    return " ".join(text.split()).strip('"').lower()

@@ -75,12 +75,21 @@ def test_without_a_header_the_axis_order_is_asked_for():
         ("x,y,x\n0,1,2\n", "twice"),
         ("1,2,3\n", "no header says which are the position"),
         ("1,O\n2,3\n", "on line 1"),
+        ("1O,2\n2,3\n", "on line 1"),
+        ("row,col\n#REF!,1\n2,3\n", "line 2, found '#REF!'"),
+        ("row;col\n2;3\n#N/A;#N/A\n", "line 3, found '#N/A'"),
+        ('{"positions": [[0, 1],]}', "expected JSON"),
         ("PK\x03\x04", "save it as CSV"),
     ],
 )
 def test_what_is_unclear_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         parse_positions(text.encode(), "row,col" if text[0] == "1" else None)
+
+
+def test_notes_around_the_table_are_passed_over():
+    text = "```csv\nDwell,2\nSeed,7\nrow,col\n0,12\n#CHECK! the next\n7,3\n```\n"
+    assert parse_positions(text.encode()).tolist() == EXPECTED
 
 
 def npy(array):

@@ -84,6 +84,32 @@ def test_direct_electron_scan_list_keeps_unvisited_positions_missing(tmp_path):
         assert (recording.scan_shape, recording.positions.tolist()) == ((3, 4), [[1, 3], [0, 0]])
 
 
+def test_direct_electron_random_scan_is_never_read_as_a_raster(tmp_path):
+    area = {"Scan - ROI Enable": "On", "Scan - ROI Size X": 4, "Scan - ROI Size Y": 3}
+    info = RASTER | area | {"Scan - ROI Type": "Random"}
+    path = writers.mrc(tmp_path / "a_movie.mrc", STACK, info=info)
+    with pytest.raises(InputError, match="type is random"):
+        open_recording(path)
+    (tmp_path / "a_info.txt").unlink()
+    listed = "".join(f"{x},{y}\n" for y, x in np.argwhere(np.ones((3, 4)))[::-1])
+    (tmp_path / "a_scan_coordinates.csv").write_text(listed)
+    assert_array_equal(read(path, scan=(3, 4))[0], CUBE[::-1, ::-1])
+
+
+def test_vendor_settings_survive_an_editor_and_a_locale(tmp_path):
+    info = RASTER | {"Scan - Dwell Time (microseconds)": "1464,2"}
+    path = writers.mrc(tmp_path / "a_movie.mrc", STACK, info=info)
+    notes = tmp_path / "a_info.txt"
+    text = notes.read_text().upper()
+    notes.write_text(text, "utf-16")
+    cube, recording = read(path)
+    assert_array_equal(cube, CUBE)
+    assert recording.dwell_ms == pytest.approx(1.4642)
+    notes.write_text(text.replace("1464,2", "1,464"))
+    with pytest.raises(InputError, match=r"Dwell Time .* in a_info.txt, found '1,464'"):
+        read(path)
+
+
 def test_arina_frames_run_on_across_data_files(tmp_path):
     path = writers.arina(tmp_path, STACK, per_file=5)
     assert_array_equal(read(path, scan=(3, 4))[0], CUBE)
