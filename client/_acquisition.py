@@ -109,7 +109,7 @@ class Acquisition:
         """
         deadline = _deadline(timeout_s)
         made = parse(ReconstructionStatus, self._post("/reconstructions", as_json(changes)).text)
-        while made.state != "complete":
+        while made.state not in ("complete", "superseded"):
             if made.state == "failed":
                 raise ServiceError(made.error or "the reconstruction failed")
             if time.monotonic() >= deadline:
@@ -129,11 +129,17 @@ class Acquisition:
     def sender(self, pass_number: int = 0, **options: Any) -> FrameSender:
         """Return a sender for the frames at `positions`. `options` are those of `FrameSender`."""
         plan = parse(PlanStatus, self._client.request("GET", f"/v1/plans/{self.status.plan}").text)
-        options = {"first": self._first, "grid": plan_grid(plan)} | options
-        return FrameSender(self._client, self.status, pass_number, **options)
+        status = self.refresh()
+        listed = status.frames.planned if status.passes.planned == 1 else plan.estimate.frames
+        options = {"first": self._first, "listed": listed, "grid": plan_grid(plan)} | options
+        return FrameSender(self._client, status, pass_number, **options)
 
     def image(self, name: str, pass_number: int | None = None, *, measured: bool = False) -> Image:
-        """Return the newest revision of an image. `measured` leaves unvisited positions NaN."""
+        """Return the newest revision of an image.
+
+        `measured` asks for the frames' own values, with NaN between them. The phase and the like
+        have none, and are only blanked: the result's `source` says what it is.
+        """
         route = f"/images/{quote(name, safe='')}.npy"
         for _ in range(5):  # a revision may come between the pixels and their calibration
             answer = self._get(route, pass_number, measured=measured or None)
@@ -149,9 +155,9 @@ class Acquisition:
             data=_array(answer),
             unit=report.units.get(name, ""),
             calibration=report.calibration,
-            source="measured" if measured or report.method == "none" else "recovered",
+            source=answer.headers.get("X-Image-Source", "recovered"),
             simulated=self.status.simulated,
-            psnr_db=quality.psnr_db if quality else None,
+            psnr_db=quality.psnr_db if quality and not measured else None,
             warnings=report.warnings,
             revision=revision,
         )

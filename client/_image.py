@@ -19,7 +19,9 @@ class Image:
     """(rows, columns); `com_field` has a third axis of RGB. NaN where there is no estimate."""
     unit: str
     calibration: Calibration = field(repr=False)
-    source: Literal["measured", "recovered"]
+    source: Literal["measured", "derived", "recovered"]
+    """`measured`: each value comes from its own position's frame. `derived`: computed over the
+    field, with no recovery. `recovered`: the recovery had a part in it."""
     simulated: bool
     revision: int
     psnr_db: float | None = None

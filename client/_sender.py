@@ -45,6 +45,7 @@ class FrameSender:
         pass_number: int = 0,
         *,
         first: int = 0,
+        listed: int | None = None,
         grid: PixelGrid | None = None,
         on_stop: Callable[[], None] | None = None,
         buffer_bytes: int = 256 * 2**20,
@@ -54,13 +55,14 @@ class FrameSender:
 
         Args:
             first: The index in the scan list of the first frame to come.
+            listed: The length of the scan list. With it, frames past its end are refused here.
             grid: The plan's readout. With it, frames of the whole sensor are cut down here.
             on_stop: Called once, from another thread, when `should_stop` turns true.
             buffer_bytes: `send` waits while more than this is unconfirmed.
             timeout_s: Give up after this long without an answer, or without a frame confirmed.
         """
         self._client, self._status, self._pass_number = client, status, pass_number
-        self._grid, self._on_stop = grid, on_stop
+        self._listed, self._grid, self._on_stop = listed, grid, on_stop
         self._buffer_bytes = buffer_bytes
         self.timeout_s = timeout_s
         """It may be changed at any time, from any thread."""
@@ -106,6 +108,11 @@ class FrameSender:
             raise InputError(f"{first} is no index of a scan list; count the frames from 0")
         if self._end is not None or self._closed.is_set():
             raise InputError("this sender has finished; make another with acquisition.sender()")
+        if self._listed is not None and first + len(stack) > self._listed:
+            raise InputError(
+                f"frame {first + len(stack) - 1} is past the scan list's {self._listed} positions; "
+                "leave out flyback frames, and count from 0"
+            )
         step = frames_per_batch(stack)
         for start in range(0, len(stack), step):
             if not self._take(first + start, stack[start : start + step]):

@@ -31,7 +31,10 @@ def get_image(
     view: Annotated[View, Depends()],
     request: Request,
 ) -> Response:
-    """The newest revision, with an ETag. Without an estimate, arrays are NaN and PNGs clear."""
+    """The newest revision, with an ETag. Without an estimate, arrays are NaN and PNGs clear.
+
+    `X-Image-Source` says measured, derived (over the field, with no recovery) or recovered.
+    """
     return shown(folder).answer(name, format, view, request)
 
 

@@ -19,7 +19,7 @@ from sparse4d.service._outputs.png import image_png
 from sparse4d.service._outputs.record import record_json
 from sparse4d.service._outputs.tiff import image_tiff
 from sparse4d.service._refusal import Refusal
-from sparse4d.service._store.images import MEASURED, Revision, read_revision
+from sparse4d.service._store.images import MEASURED, RECORDED, Revision, read_revision
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.records import Setup
 from sparse4d.service._store.stored import provenance, read_reconstruction
@@ -36,7 +36,9 @@ class View:
         Annotated[int, Field(ge=0, le=MAX_PASSES)] | Literal["all"] | None,
         Query(alias="pass", description="One pass of a series, or `all` for their stack."),
     ] = None
-    measured: Annotated[bool, Query(description="Blank the positions not measured.")] = False
+    measured: Annotated[
+        bool, Query(description="The frames' own values, and blanks between them.")
+    ] = False
     low: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's black.")] = None
     high: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's white.")] = None
 
@@ -64,12 +66,13 @@ class Images:
 
     def answer(self, name: str, kind: ImageFormat, view: View, request: Request) -> Response:
         one_pass = None if view.passes == "all" else view.passes
-        revision = self.revision(one_pass, name, MEASURED)
+        revision = self.revision(one_pass, name, MEASURED, RECORDED + name)
         record = revision.record
         if name not in record.report.images:
             reason = record.report.omitted.get(name) or f"choose {', '.join(record.report.images)}"
             raise Refusal(404, f"there is no image {name[:80]!r}: {reason}")
-        headers = {"X-Revision": str(record.revision)}
+        source = _source(revision, name, view)
+        headers = {"X-Revision": str(record.revision), "X-Image-Source": source}
         if view.passes == "all":
             return self._stack(name, kind, view, revision, headers)
         headers["ETag"] = f'"{record.reconstruction}-{record.revision}-{record.frames}"'
@@ -93,7 +96,8 @@ class Images:
 
         def layer(number: int) -> NDArray[np.float32]:
             try:
-                return _image(self.revision(number, name, MEASURED), name, view).astype(np.float32)
+                revision = self.revision(number, name, MEASURED, RECORDED + name)
+                return _image(revision, name, view).astype(np.float32)
             except (Refusal, KeyError):
                 return blank
 
@@ -123,4 +127,15 @@ def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
     if view.measured:
         image = image.astype(np.float32)
         image[~revision.arrays[MEASURED]] = np.nan
+        if (recorded := revision.arrays.get(RECORDED + name)) is not None:
+            image[revision.arrays[MEASURED]] = recorded  # the recovery denoises these too
     return image
+
+
+def _source(revision: Revision, name: str, view: View) -> str:
+    """Only values that come from their own position's frame alone are called measured."""
+    method, whole = revision.record.report.method, revision.arrays[MEASURED].all()
+    unrecovered = method == "none" or (method == "interpolate" and whole)
+    if RECORDED + name in revision.arrays and (view.measured or unrecovered):
+        return "measured"
+    return "derived" if unrecovered or name in ("dose", "sampled") else "recovered"

@@ -1,8 +1,6 @@
-import io
-import time
 import uuid
 
-import h5py
+from tests.services import until
 
 SMALL = {"scan": {"shape": (24, 32), "ratio": 0.25}}
 SLOW = {"scan": {"shape": (24, 32), "ratio": 0.25, "dwell_ms": 200}}
@@ -15,21 +13,6 @@ def new_label():
 
 def labelled(client, label):
     return [one for one in client.acquisitions() if one.status.label == label]
-
-
-def until(condition, timeout_s=30):
-    deadline = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
-    return result
-
-
-def stored_frames(client, id, pass_number=0):
-    """Return the positions and frames that the service holds."""
-    answer = client.request("GET", f"/v1/acquisitions/{id}/frames.h5?pass={pass_number}")
-    with h5py.File(io.BytesIO(answer.content)) as file:
-        return file["positions"][:], file["frames"][:]
 
 
 def stop_everything(client):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from sparse4d.client import BlueskyDevice, ServiceError
-from tests.client.helpers import QUICK, SLOW, SMALL, labelled, new_label, until
+from tests.client.helpers import QUICK, SLOW, SMALL, labelled, new_label
+from tests.services import until
 
 bluesky = pytest.importorskip("bluesky", reason="install sparse4d[bluesky]")
 from bluesky import plans, protocols  # noqa: E402

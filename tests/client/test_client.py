@@ -12,14 +12,19 @@ import tifffile
 
 from sparse4d import InputError, Plan, Scan
 from sparse4d.client import Client, ServiceError, UnreachableError
-from tests.client.helpers import QUICK, SLOW, SMALL, labelled, new_label, stored_frames, until
+from tests.client.helpers import QUICK, SLOW, SMALL, labelled, new_label
 from tests.client.relay import Relay
+from tests.services import until
+
+EVERYTHING = {"name": "total", "unit": "px", "outer": 1000}
 
 
 @pytest.fixture(scope="module")
 def finished(service):
     with Client(service.url) as client:
-        acquisition = client.acquire(SMALL, reconstruction=QUICK, label="<b>Y</b> & Si")
+        acquisition = client.acquire(
+            SMALL, reconstruction={"virtual_detectors": [EVERYTHING]}, label="<b>Y</b> & Si"
+        )
         acquisition.wait(60)
         yield acquisition
 
@@ -36,10 +41,7 @@ def test_a_plan_is_costed_and_exposes_nothing(client):
     before = [one.id for one in client.acquisitions()]
     plan = client.plan(Plan(scan=Scan(shape=(24, 32), ratio=0.25, dwell_ms=10)))
     assert (plan.estimate.frames, plan.estimate.seconds) == (192, pytest.approx(1.92))
-    assert client.plan({"scan": {"shape": np.array([24, 32]), "ratio": 0.25}}).scan.shape == (
-        24,
-        32,
-    )
+    assert client.plan({"scan": {"shape": np.array([24, 32])}}).scan.shape == (24, 32)
     assert [one.id for one in client.acquisitions()] == before
 
 
@@ -59,18 +61,20 @@ def test_an_image_comes_with_its_calibration_and_its_source(client, finished):
     assert set(finished.images()) == set(finished.status.images)
 
 
-def test_only_recorded_values_are_called_measured(finished):
-    visited = np.zeros((24, 32), bool)
-    visited[tuple(finished.positions().T)] = True
-    laadf = finished.image("laadf", measured=True)
-    assert laadf.source == "measured"
-    np.testing.assert_array_equal(np.isfinite(laadf.data), visited)
+def test_only_recorded_values_are_called_measured(service, finished):
+    positions, frames = service.frames(finished.id)
+    sums = np.full((24, 32), np.nan)
+    sums[tuple(positions.T)] = frames.sum(axis=(1, 2))
+    total = finished.image("total", measured=True)
+    assert (total.source, finished.image("total").source) == ("measured", "recovered")
+    np.testing.assert_allclose(total, sums, rtol=1e-6)
+    assert finished.image("dose").source == "derived"
     assert finished.image("phase", measured=True).source == "recovered"
     assert finished.image("uncertainty", measured=True).source == "recovered"
 
 
-def test_patterns_say_whether_they_were_measured(client, finished):
-    positions, frames = stored_frames(client, finished.id)
+def test_patterns_say_whether_they_were_measured(client, service, finished):
+    positions, frames = service.frames(finished.id)
     pattern = finished.pattern(tuple(positions[7]))
     assert pattern.source == "measured"
     np.testing.assert_array_equal(pattern, frames[7])
@@ -99,12 +103,11 @@ def test_results_display_themselves_in_a_notebook(finished):
     assert np.corrcoef(grey.T[known], image.data[known])[0, 1] > 0.999
 
 
-def test_a_new_virtual_detector_needs_no_exposure(client):
+def test_a_new_virtual_detector_needs_no_exposure(client, service):
     acquisition = client.acquire(SMALL, reconstruction=QUICK)
     acquisition.wait(60)
-    everything = {"name": "total", "unit": "px", "outer": 1000}
-    acquisition.reconstruct(virtual_detectors=[everything], timeout_s=60)
-    positions, frames = stored_frames(client, acquisition.id)
+    acquisition.reconstruct(virtual_detectors=[EVERYTHING], timeout_s=60)
+    positions, frames = service.frames(acquisition.id)
     total = acquisition.image("total").data[tuple(positions.T)]
     np.testing.assert_allclose(total, frames.sum(axis=(1, 2)), rtol=1e-4)
     acquisition.delete()

@@ -5,8 +5,8 @@ import pytest
 
 from sparse4d import InputError
 from sparse4d.client import FrameSender, FramesNotStoredError
-from tests.client.helpers import stored_frames, until
 from tests.client.relay import Relay
+from tests.services import until
 
 PLAN = {"detector": "external", "sensor": (12, 16), "scan": {"shape": (20, 30), "ratio": 0.5}}
 FRAMES = np.random.default_rng(0).integers(0, 1000, (300, 12, 16), np.uint16)
@@ -16,8 +16,8 @@ def arm(client, repeats=None, **plan):
     return client.acquire(PLAN | plan, reconstruction={"method": "none"}, repeats=repeats)
 
 
-def assert_holds(client, acquisition, positions, frames, pass_number=0):
-    held = zip(*stored_frames(client, acquisition.id, pass_number), strict=True)
+def assert_holds(service, acquisition, positions, frames, pass_number=0):
+    held = zip(*service.frames(acquisition.id, **{"pass": pass_number}), strict=True)
     expected = zip(positions, frames, strict=True)
     assert {tuple(at): f.tolist() for at, f in held} == {
         tuple(at): f.tolist() for at, f in expected
@@ -35,7 +35,7 @@ class Diverted(FrameSender):
         return self._relay.url
 
 
-def test_single_frames_from_one_reused_buffer_are_batched_and_stored(client):
+def test_single_frames_from_one_reused_buffer_are_batched_and_stored(client, service):
     acquisition, buffer = arm(client), np.empty((12, 16), np.uint16)
     with Relay(acquisition.status.stream) as relay:
         with Diverted(relay, client, acquisition.status) as sender:
@@ -45,19 +45,19 @@ def test_single_frames_from_one_reused_buffer_are_batched_and_stored(client):
         assert acquisition.refresh().frames.stored == 300
         assert 1 <= relay.heard.count(b'"type": "frames"') < 100
     assert acquisition.wait(60).state == "complete"
-    assert_holds(client, acquisition, acquisition.positions(), FRAMES)
+    assert_holds(service, acquisition, acquisition.positions(), FRAMES)
 
 
-def test_whole_sensor_frames_are_cut_down_in_any_order_and_byte_order(client):
+def test_whole_sensor_frames_are_cut_down_in_any_order_and_byte_order(client, service):
     acquisition = arm(client, readout={"factor": 2})
     with acquisition.sender() as sender:
         sender.send(FRAMES[100:].astype(">u2"), first=100)
         sender.send(FRAMES[:100, ::2, ::2], first=0)
     assert acquisition.wait(60).state == "complete"
-    assert_holds(client, acquisition, acquisition.positions(), FRAMES[:, ::2, ::2])
+    assert_holds(service, acquisition, acquisition.positions(), FRAMES[:, ::2, ::2])
 
 
-def test_a_full_buffer_holds_the_caller_back_until_the_stream_returns(client):
+def test_a_full_buffer_holds_the_caller_back_until_the_stream_returns(client, service):
     acquisition, taken = arm(client), []
 
     def feed():
@@ -76,10 +76,10 @@ def test_a_full_buffer_holds_the_caller_back_until_the_stream_returns(client):
             relay.down = False
             feeder.join(60)
     assert acquisition.wait(60).state == "complete"
-    assert_holds(client, acquisition, acquisition.positions(), FRAMES)
+    assert_holds(service, acquisition, acquisition.positions(), FRAMES)
 
 
-def test_frames_that_the_network_swallowed_are_sent_again(client):
+def test_frames_that_the_network_swallowed_are_sent_again(client, service):
     acquisition = arm(client)
     with (
         Relay(acquisition.status.stream) as relay,
@@ -95,10 +95,10 @@ def test_frames_that_the_network_swallowed_are_sent_again(client):
         sender.send(FRAMES[200:])
     assert relay.heard.count(FRAMES[199].tobytes()) > 1
     assert acquisition.wait(60).state == "complete"
-    assert_holds(client, acquisition, acquisition.positions(), FRAMES)
+    assert_holds(service, acquisition, acquisition.positions(), FRAMES)
 
 
-def test_frames_that_cannot_be_delivered_are_handed_back_and_can_be_sent_later(client):
+def test_frames_that_cannot_be_delivered_are_handed_back_and_can_be_sent_later(client, service):
     acquisition = arm(client)
     with Relay(acquisition.status.stream) as relay:
         relay.down = True
@@ -110,7 +110,7 @@ def test_frames_that_cannot_be_delivered_are_handed_back_and_can_be_sent_later(c
         for first, frames in failure.value.unconfirmed:
             sender.send(frames, first)
     acquisition.wait(60)
-    assert_holds(client, acquisition, acquisition.positions(), FRAMES)
+    assert_holds(service, acquisition, acquisition.positions(), FRAMES)
 
 
 def test_a_cancel_reaches_the_loop_and_frames_already_exposed_are_kept(client):
@@ -133,16 +133,16 @@ def test_a_loop_that_ends_early_is_warned_about(client):
         assert acquisition.wait(60).state == "incomplete"
 
 
-def test_each_pass_of_a_series_has_its_own_sender(client):
+def test_each_pass_of_a_series_has_its_own_sender(client, service):
     acquisition = arm(client, repeats=2)
     for number in (0, 1):
         with acquisition.sender(number) as sender:
             sender.send(FRAMES + number)
     assert acquisition.wait(60).frames.stored == 600
-    assert_holds(client, acquisition, acquisition.positions(1), FRAMES + 1, pass_number=1)
+    assert_holds(service, acquisition, acquisition.positions(1), FRAMES + 1, pass_number=1)
 
 
-def test_an_extension_continues_the_list(client):
+def test_an_extension_continues_the_list(client, service):
     acquisition = arm(client)
     with acquisition.sender() as sender:
         sender.send(FRAMES)
@@ -153,7 +153,7 @@ def test_an_extension_continues_the_list(client):
         sender.send(FRAMES[:30] + 1)
     assert acquisition.wait(60).state == "complete"
     positions = np.concatenate([visited, acquisition.positions()])
-    assert_holds(client, acquisition, positions, np.concatenate([FRAMES, FRAMES[:30] + 1]))
+    assert_holds(service, acquisition, positions, np.concatenate([FRAMES, FRAMES[:30] + 1]))
 
 
 def test_what_is_no_frame_is_refused_and_spoils_nothing(client):

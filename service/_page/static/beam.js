@@ -9,6 +9,7 @@ const POLL_MS = 1000;
 const PATIENCE_MS = 5000;
 
 export const isExposing = (status) => ["armed", "acquiring"].includes(status.state);
+export const isRunning = (status) => isExposing(status) || status.state === "reconstructing";
 export const linkTo = (id) => `#/acquisitions/${encodeURIComponent(id)}`;
 
 /** Announces "change" after each look at the detectors. */
@@ -47,8 +48,8 @@ function chooseTarget() {
 function render() {
   beam.target = chooseTarget();
   const { target } = beam;
-  const doing = target?.simulated ? "Simulating" : "Exposing";
-  const text = target ? `● ${doing} on ${target.detector}` : "Nothing is being exposed";
+  const doing = target?.simulated ? "Simulating" : `Exposing on ${target?.detector}`;
+  const text = target ? `● ${doing}` : "Nothing is being exposed";
   setText($("#beam"), link.up ? text : "Beam state unknown");
   if (target) $("#beam").href = linkTo(target.id);
   else $("#beam").removeAttribute("href");

@@ -1,9 +1,9 @@
 // What each image is called, how it is coloured, and where its values come from.
 
-// `spread` images mix the whole field, so they are no measurement even at a visited position.
+// An `origin` says more than the service's word for an image that shows no specimen.
 const IMAGES = {
-  phase: { title: "Phase", map: "heat", spread: true },
-  amplitude: { title: "Amplitude", spread: true },
+  phase: { title: "Phase", map: "heat" },
+  amplitude: { title: "Amplitude" },
   laadf: { title: "LAADF" },
   abf: { title: "ABF" },
   bf: { title: "Bright field" },
@@ -13,10 +13,10 @@ const IMAGES = {
   com_y: { title: "CoM y", map: "signed" },
   com_magnitude: { title: "CoM magnitude", map: "heat", fromZero: true },
   com_angle: { title: "CoM angle", map: "hue", range: [-Math.PI, Math.PI] },
-  charge_density: { title: "Charge density", map: "signed", spread: true },
-  icom: { title: "iCoM", map: "heat", spread: true },
-  uncertainty: { title: "Uncertainty", map: "heat", fromZero: true, origin: "estimated" },
-  dose: { title: "Dose", map: "heat", fromZero: true, origin: "calculated" },
+  charge_density: { title: "Charge density", map: "signed" },
+  icom: { title: "iCoM", map: "heat" },
+  uncertainty: { title: "Uncertainty", map: "ember", fromZero: true, origin: "estimated" },
+  dose: { title: "Dose", map: "ember", fromZero: true, origin: "calculated" },
   sampled: { title: "Positions", map: "mask", range: [0, 1], origin: "visited" },
 };
 
@@ -39,17 +39,14 @@ export const METHODS = {
 // Each is the arguments of `tag`: text, colour and explanation.
 export const TAGS = {
   measured: ["measured", "measured", "Every value shown was recorded at its position."],
-  recovered: ["recovered", "recovered", "Positions that were not visited are filled in."],
-  derived: ["derived", "recovered", "Computed over the whole field, filled-in positions included."],
+  recovered: ["recovered", "recovered", "Made by the recovery, which fills in and denoises."],
+  derived: ["derived", "recovered", "Computed over the whole field, with no recovery."],
   estimated: ["estimated", "recovered", "How far the recovery may be off."],
   calculated: ["calculated", "plain", "From the positions, the probe current and the dwell."],
   visited: ["visited", "plain", "The positions that have a stored frame."],
   simulated: ["simulated", "simulated", "From the simulated detector: no specimen was exposed."],
 };
 
-export function originOf(name, method, measuredOnly) {
-  const { origin, spread } = styleOf(name);
-  if (origin) return origin;
-  if (!measuredOnly && method !== "none") return "recovered";
-  return spread ? "derived" : "measured";
-}
+/** The tag for an image, from the service's answer. Without its word, nothing is a measurement. */
+export const originOf = (name, headers) =>
+  styleOf(name).origin ?? headers.get("X-Image-Source") ?? "recovered";

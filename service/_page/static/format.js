@@ -13,8 +13,10 @@ export function number(value, digits = 3) {
   return size >= 1e4 ? count(rounded) : String(rounded);
 }
 
+const powerOfTen = (_, power) => ` × 10${power.replace(/./g, (sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻")}`;
+
 export const percent = (fraction) => `${number(100 * fraction)} %`;
-export const fluence = (value) => `${number(value)} e/nm²`;
+export const fluence = (value) => `${number(value).replace(/e(-?\d+)$/, powerOfTen)} e/nm²`;
 export const shape = ([rows, columns]) => `${rows} × ${columns}`;
 
 export function duration(seconds) {

@@ -1,7 +1,7 @@
 // Earlier acquisitions, a page at a time.
 
-import { acquisitionPath, getBlob, link, request } from "./api.js";
-import { beam, linkTo } from "./beam.js";
+import { acquisitionPath, link, request } from "./api.js";
+import { beam, isRunning, linkTo } from "./beam.js";
 import { originOf, styleOf, TAGS } from "./catalogue.js";
 import { $, el, setText, tag } from "./dom.js";
 import { downloadLinks } from "./downloads.js";
@@ -53,12 +53,10 @@ function turn(pages) {
 function card(status) {
   const { id, state, dose, passes } = status;
   const image = ["phase", "laadf", "bf"].find((name) => status.images.includes(name));
-  const origin = image && TAGS[originOf(image, status.method, false)];
-  const tags = [tag(state)];
-  if (image) tags.push(tag(`${styleOf(image).title}, ${origin[0]}`, ...origin.slice(1)));
-  if (status.simulated) tags.push(tag(...TAGS.simulated));
+  const tags = el("p", { className: "tags" }, tag(state));
+  if (status.simulated) tags.append(tag(...TAGS.simulated));
   const remove = el("button", { type: "button", className: "quiet" }, "Delete");
-  remove.hidden = ["armed", "acquiring", "reconstructing"].includes(state);
+  remove.hidden = isRunning(status);
   remove.addEventListener("click", () => confirmDelete(status));
   const facts = [
     status.label && when(status.created),
@@ -70,25 +68,27 @@ function card(status) {
     "div",
     { className: "about" },
     el("h2", {}, el("a", { href: linkTo(id) }, titleOf(status)), remove),
-    el("p", { className: "tags" }, ...tags),
+    tags,
     el("p", { className: "hint" }, facts.filter(Boolean).join(" · ")),
     downloadLinks(status, image ? [image] : [], status.shown_pass),
   );
   const picture = el(
     "a",
     { href: linkTo(id), tabIndex: -1, ariaHidden: "true" },
-    thumbnail(id, image),
+    thumbnail(id, image, tags),
   );
   return el("li", {}, picture, about);
 }
 
 /** Fetched by script, since an <img> cannot carry the token. */
-function thumbnail(id, image) {
+function thumbnail(id, image, tags) {
   const canvas = el("canvas");
   if (!image) return canvas;
-  getBlob(`${acquisitionPath(id)}/images/${image}.png`, { priority: "low" })
-    .then(createImageBitmap)
-    .then((bitmap) => {
+  const read = async (answer) => [await createImageBitmap(await answer.blob()), answer.headers];
+  request(`${acquisitionPath(id)}/images/${image}.png`, { priority: "low" }, read)
+    .then(([bitmap, headers]) => {
+      const [origin, ...about] = TAGS[originOf(image, headers)];
+      tags.append(tag(`${styleOf(image).title}, ${origin}`, ...about));
       const scale = THUMBNAIL_PX / Math.max(bitmap.width, bitmap.height);
       canvas.width = Math.ceil(scale * bitmap.width);
       canvas.height = Math.ceil(scale * bitmap.height);

@@ -1,6 +1,7 @@
 // The six image panels and their toolbar.
 
 import { getArray } from "./api.js";
+import { isRunning } from "./beam.js";
 import { BUILT_IN, originOf, styleOf } from "./catalogue.js";
 import { current } from "./current.js";
 import { $, el, fill, remembered, setText } from "./dom.js";
@@ -68,8 +69,7 @@ class Panel {
   #absence({ images, omitted }) {
     if (images.includes(this.name)) return null;
     if (Object.hasOwn(omitted, this.name)) return sentence(omitted[this.name]);
-    const running = ["armed", "acquiring", "reconstructing"].includes(current.status.state);
-    return running ? "Waiting for the first images…" : "There is no such image.";
+    return isRunning(current.status) ? "Waiting for the first images…" : "There is no such image.";
   }
 
   async #load() {
@@ -81,17 +81,17 @@ class Panel {
     const array = await getArray(url);
     return () => {
       if (name !== this.name) return;
-      const revision = array.headers.get("X-Revision");
-      // If a newer revision slipped in, its method is not known yet: claim no measurement.
-      const sure = current.pass !== null || Number(revision) === report.revision;
+      if (measuredOnly && array.headers.get("X-Image-Source") === "recovered") {
+        return this.#clear("This image comes from the recovery. No part of it is a measurement.");
+      }
       this.picture.show({
         array,
         style: styleOf(name),
         unit: Object.hasOwn(report.units, name) ? report.units[name] : "",
         pixel: scanPixel(report.calibration.scan_step_nm),
-        tags: current.tags(originOf(name, sure ? report.method : null, measuredOnly)),
+        tags: current.tags(originOf(name, array.headers)),
       });
-      this.picture.root.dataset.revision = revision;
+      this.picture.root.dataset.revision = array.headers.get("X-Revision");
     };
   }
 }

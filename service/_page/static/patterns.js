@@ -1,6 +1,7 @@
 // The diffraction pattern at the chosen position, and the mean of those measured.
 
 import { getArray, request } from "./api.js";
+import { isRunning } from "./beam.js";
 import { PATTERN } from "./catalogue.js";
 import { current } from "./current.js";
 import { $ } from "./dom.js";
@@ -13,7 +14,7 @@ const INVITATION = "Click a position in an image, or move there with the arrow k
 
 const single = new Picture(new View(), "Pattern");
 /** Its content also has the plan's `readout`, which places the frame on the sensor. */
-export const mean = new Picture(new View(), "Mean pattern");
+export const mean = new Picture(new View(), "Mean");
 let readout = null;
 
 export const pitchOf = ({ rows, columns, binning }) =>
@@ -34,7 +35,7 @@ async function loadSingle() {
   const content = await loadPattern(position.join());
   const measured = content.array.headers.get("X-Pattern-Source") === "measured";
   return () => {
-    single.setTitle(`At ${position.join(", ")}`);
+    single.setTitle(position.join(", "));
     if (!measured && current.measuredOnly) single.clear("This position was not measured.");
     else if (content.array.data.every(Number.isNaN)) single.clear("There is no estimate here.");
     else single.show({ ...content, tags: current.tags(measured ? "measured" : "recovered") });
@@ -77,8 +78,10 @@ export function startPatterns() {
     $("#nearest").disabled = !current.status.images.includes("sampled");
   });
   const onError = (error) => clearSingle(sentence(error.message));
+  // A pattern from a growing scan costs the worker a recovery, so it does not follow revisions.
+  const age = () => (isRunning(current.status) ? [current.pass, "live"] : current.version);
   const wanted = () =>
-    [current.version, current.status.state, current.view.position, current.measuredOnly].join();
+    [age(), current.status.images.length > 0, current.view.position, current.measuredOnly].join();
   current.view.addEventListener("choose", current.keep(wanted, loadSingle, onError));
   current.keep(
     () => current.version,

@@ -117,7 +117,7 @@ export class Picture {
     }
     const { columns, scale, left, top } = this.placement;
     const { size, unit } = this.content.pixel ?? { size: 1, unit: "px" };
-    const longest = Math.max(0.35 * Math.min(columns * scale, this.#size.width), 90);
+    const longest = Math.max(0.3 * Math.min(columns * scale, this.#size.width), 80);
     const length = roundDown((longest / scale) * size);
     setText(bar, `${number(length)} ${unit}`);
     bar.style.width = `${(length / size) * scale}px`;
