@@ -80,7 +80,7 @@ class Simplon:
         self._accepted(response, name)
         try:
             return int(response.json()["sequence id"])
-        except (ValueError, TypeError, KeyError):
+        except (ValueError, TypeError, KeyError, OverflowError):
             return None
 
     def _request(

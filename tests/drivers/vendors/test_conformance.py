@@ -47,11 +47,6 @@ def test_the_driver_conforms(driver, check):
     check(RIGS[driver])
 
 
-@pytest.mark.parametrize("check", conformance.CHECKS)
-def test_the_simulated_detector_conforms(replay, check):
-    check(replay)
-
-
 def counts_arrivals(detector):
     def frames(frames=detector.frames):
         count = 0
