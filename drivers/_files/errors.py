@@ -25,9 +25,17 @@ def reading(path: Path, expected: str) -> Iterator[None]:
         raise FileError(f"{path.name}: {one_line(error)}; check who may read it") from None
     except Exception as error:  # other people's parsers raise anything on a damaged file
         raise FileError(
-            f"{path.name}: expected {expected}, found a file that does not read as that "
+            f"{path.name}: expected {expected}, found {_glimpse(path)} that does not read as that "
             f"({one_line(error)[:200]}); check its type, or copy it again"
         ) from error
+
+
+def _glimpse(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return f"a file of {path.stat().st_size:,} bytes, starting {file.read(8)!r},"
+    except OSError:
+        return "a file"
 
 
 def require_file(path: Path) -> None:

@@ -1,6 +1,7 @@
 """HDF5 files can point at any other file. These helpers never leave the file's own folder."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,17 @@ def open_file(path: Path) -> h5py.File:
                 f"expected an HDF5 file, found one that starts with {file.read(8)!r}; "
                 "check its type"
             )
-    return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES, rdcc_nslots=521)
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES, rdcc_nslots=521)
+    except OSError as error:
+        if stated := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
+            raise InputError(
+                f"expected {int(stated[1]):,} bytes in {path.name}, found {path.stat().st_size:,}; "
+                "the file is cut short, so copy it again"
+            ) from None
+        if isinstance(error, BlockingIOError):
+            raise InputError(f"another program is writing {path.name}; close it there") from None
+        raise
 
 
 def member(group: Any, name: str) -> Any:

@@ -42,6 +42,14 @@ def test_truncated_file(tmp_path):
         read(tmp_path / "a.npy")
 
 
+def test_truncated_hdf5_file(tmp_path):
+    path = writers.hdf5(tmp_path / "a.h5", data=counts(4, 4, 5, 8))
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-440])
+    with pytest.raises(InputError, match=f"expected {len(whole):,} .* found {len(whole) - 440:,}"):
+        read(path)
+
+
 def test_no_format_flips_a_frame(tmp_path):
     stack = np.zeros((4, 5, 7), np.uint16)
     stack[:, 1, 4] = 9
