@@ -70,7 +70,8 @@ class SimulatedDetector:
 
     def describe(self) -> DetectorInfo:
         recording, options = self._recording(), self._options
-        description = f"Replays {recording.description}. {' '.join(recording.warnings)}"
+        thinned = f", at {options.dose:g} of its dose" if options.dose < 1 else ""
+        description = f"Replays {recording.description}{thinned}. {' '.join(recording.warnings)}"
         return DetectorInfo(
             sensor=recording.grid.shape,
             dtype=recording.dtype.str,

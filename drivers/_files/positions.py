@@ -62,8 +62,8 @@ def _as_json(text: str) -> str | None:
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         if re.match(r'\s*(\{\s*"|\[\s*\[[^\]]*\]\s*,)', text):
             raise InputError(
-                f'expected JSON with a list of "positions", found a fault ({one_line(error)[:200]}); '
-                "correct it"
+                'expected JSON with a list of "positions", found a fault '
+                f"({one_line(error)[:200]}); correct it"
             ) from None
         return None
     return "\n".join(";".join(map(str, row)) for row in rows)

@@ -33,6 +33,8 @@ def captions(
     if more := len(report.warnings) - len(warnings):
         warnings.append(f"report.json has {more} more.")
     lines = [facts, _optics(report, provenance)]
+    if provenance.get("simulated"):
+        lines.append(_one_line(str(provenance.get("detector") or ""), 175))
     if report.omitted:
         names = _one_line(", ".join(report.omitted), 140)
         lines.append(f"Left out (report.json says why): {names}")

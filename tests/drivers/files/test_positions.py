@@ -3,9 +3,10 @@ import io
 import numpy as np
 import pytest
 
-from sparse4d import InputError
+from sparse4d import InputError, Plan
 from sparse4d.drivers._files import read_positions
 from sparse4d.drivers._files.positions import parse_positions
+from sparse4d.service._outputs.scan_list import export_positions
 
 EXPECTED = [[0, 12], [7, 3]]
 
@@ -90,6 +91,21 @@ def test_what_is_unclear_is_refused(text, message):
 def test_notes_around_the_table_are_passed_over():
     text = "```csv\nDwell,2\nSeed,7\nrow,col\n0,12\n#CHECK! the next\n7,3\n```\n"
     assert parse_positions(text.encode()).tolist() == EXPECTED
+
+
+@pytest.mark.parametrize("kind", ["csv", "json"])
+def test_our_own_exports_come_back_or_are_refused(kind):
+    plan = Plan(scan={"shape": (8, 16)}, optics={"scan_step_nm": 2})
+
+    def read_back(form):
+        return parse_positions(export_positions(np.int32(EXPECTED), plan, form, kind)).tolist()
+
+    assert read_back("row-col") == read_back("x-y") == EXPECTED
+    for form in ("nm", "fraction"):
+        with pytest.raises(InputError, match=f"positions in {form}"):
+            read_back(form)
+    with pytest.raises(InputError):
+        read_back("mask")
 
 
 def npy(array):

@@ -163,7 +163,10 @@ def test_the_fluence_follows_the_dose_whatever_the_pace(tmp_path, cube):
     np.savez(tmp_path / "a.npz", data=cube, probe_current_pa=20, dwell_ms=2, scan_step_nm=0.1)
     options = {"replay": tmp_path / "a.npz", "dose": 0.1, "frames_per_second": 5000}
     described = open_instrument("simulated", options).describe()
-    assert described.simulated
+    assert (described.simulated, described.description) == (
+        True,
+        "Replays a.npz, at 0.1 of its dose.",
+    )
     fluence = fluence_e_nm2(described.optics, described.dwell_ms, 1)
     assert fluence == pytest.approx(0.1 * 20e-12 * 2e-3 / 1.602177e-19 / 0.01)
 
