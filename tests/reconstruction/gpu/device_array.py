@@ -6,6 +6,8 @@ import numpy as np
 
 # (dotted name in CuPy, number of positional arguments or None if not called, keywords)
 USED = set()
+# (how it travelled, shape) of each copy between host and device
+TRAFFIC = []
 
 _TAKE_HOST_DATA = {"asarray", "array", "asanyarray"}
 _TAKE_SHAPES = {"zeros", "ones", "empty", "full", "indices", "reshape", "transpose", "arange"}
@@ -14,6 +16,10 @@ _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshi
 
 class OutOfMemoryError(MemoryError):
     pass
+
+
+class Pinned(np.ndarray):
+    """Host memory from `cupyx.empty_pinned`."""
 
 
 class MemoryPool:
@@ -94,6 +100,7 @@ def on_device(name, function, bound=False):
             raise TypeError(f"{name}: unsupported type list")
         if leaf in _TAKE_HOST_DATA and not isinstance(args[0], ndarray):
             copy = np.array(function(unwrap(args[0], name, True), *args[1:], **kwargs))
+            TRAFFIC.append(("pageable", copy.shape))
             return wrap(copy.astype(copy.dtype.newbyteorder("="), copy=False))
         given = {key: unwrap(value, name) for key, value in kwargs.items()}
         with np.errstate(all="ignore"):  # a GPU raises no floating-point warnings
@@ -152,12 +159,14 @@ class ndarray:
 
     def get(self):
         record("cupy.ndarray.get", ())
+        TRAFFIC.append(("download", self.shape))
         return self._data.copy()
 
     def set(self, source):
         record("cupy.ndarray.set", (source,))
         if (source.shape, source.dtype) != (self.shape, self.dtype) or not self.flags.c_contiguous:
             raise ValueError("set needs a contiguous array of the same shape and type")
+        TRAFFIC.append(("pinned" if isinstance(source, Pinned) else "pageable", self.shape))
         self._data[...] = source
 
     def __getitem__(self, index):

@@ -9,7 +9,7 @@ import pytest
 
 from sparse4d.reconstruction._device import selection
 from tests.reconstruction.gpu import cupy_check, stand_in
-from tests.reconstruction.gpu.device_array import USED
+from tests.reconstruction.gpu.device_array import TRAFFIC, USED
 
 
 @cache
@@ -21,6 +21,7 @@ def has_gpu():
 def stand_in_installed(gpus=1):
     """Afterwards, every use of the stand-in is checked against the installed CuPy."""
     USED.clear()
+    TRAFFIC.clear()
     with pytest.MonkeyPatch.context() as patch:
         for name, module in stand_in.modules(gpus).items():
             patch.setitem(sys.modules, name, module)

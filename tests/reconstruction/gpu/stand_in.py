@@ -5,7 +5,7 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from tests.reconstruction.gpu.device_array import POOL, ndarray, on_device, record
+from tests.reconstruction.gpu.device_array import POOL, Pinned, ndarray, on_device, record
 from tests.reconstruction.gpu.emulator import RawKernel
 
 MEMORY_BYTES = 2 << 30
@@ -97,7 +97,7 @@ def modules(gpus=1):
     own = _namespace("cupy", get_default_memory_pool=lambda: pool, RawKernel=RawKernel)
     return {
         "cupy": Mirror("cupy", np, cuda=cuda, ndarray=ndarray, **vars(own)),
-        "cupyx": Mirror("cupyx", **vars(_namespace("cupyx", empty_pinned=np.empty))),
+        "cupyx": Mirror("cupyx", **vars(_namespace("cupyx", empty_pinned=Pinned))),
         **{
             f"cupyx.scipy.{name}": Mirror(f"cupyx.scipy.{name}", import_module(f"scipy.{name}"))
             for name in ("fft", "ndimage", "special", "linalg")
