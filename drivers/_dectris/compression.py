@@ -10,7 +10,7 @@ _PREFIX = struct.Struct(">QI")  # the whole size and the block size, in bytes
 DEFAULT_BLOCK_BYTES = 8192
 
 
-def inflate_lz4(packed: bytes | memoryview, size: int) -> bytes | bytearray:
+def inflate_lz4(packed: bytes, size: int) -> bytes | bytearray:
     """Decode one bare LZ4 block of `size` bytes."""
     try:
         raw = imagecodecs.lz4_decode(packed, out=size)
@@ -57,15 +57,13 @@ def _block_bytes(packed: bytes, size: int) -> int:
     return block_bytes or DEFAULT_BLOCK_BYTES
 
 
-def _split(
-    packed: bytes, size: int, block_bytes: int
-) -> tuple[list[tuple[memoryview, int]], memoryview]:
+def _split(packed: bytes, size: int, block_bytes: int) -> tuple[list[tuple[bytes, int]], bytes]:
     """Return each block with its decoded length, and what follows the last."""
-    view, at, blocks = memoryview(packed), _PREFIX.size, []
+    at, blocks = _PREFIX.size, []
     for start in range(0, size, block_bytes):
-        end = at + 4 + int.from_bytes(view[at : at + 4], "big")
-        if end > len(view):
+        end = at + 4 + int.from_bytes(packed[at : at + 4], "big")
+        if end > len(packed):
             raise BadFrameError("a compressed frame is cut short")
-        blocks.append((view[at + 4 : end], min(block_bytes, size - start)))
+        blocks.append((packed[at + 4 : end], min(block_bytes, size - start)))
         at = end
-    return blocks, view[at:]
+    return blocks, packed[at:]

@@ -149,8 +149,8 @@ class StreamV2:
                 raise BadFrameError("an image is not a two-dimensional array")
         if type_tag not in _V2_TYPES:
             raise BadFrameError("an image's pixels are not unsigned little-endian integers")
-        numbers = _count(fields, "series_id"), _count(fields, "image_id")
-        return Image(*numbers, (rows, columns), _V2_TYPES[type_tag], *_v2_content(content))
+        series, number = _count(fields, "series_id"), _count(fields, "image_id")
+        return Image(series, number, (rows, columns), _V2_TYPES[type_tag], *_v2_content(content))
 
 
 def _v1_image(fields: Mapping[str, Any], packed: bytes) -> Image:

@@ -1,6 +1,7 @@
 """Pulls one series from the detector's ZeroMQ stream."""
 
 import time
+from collections import deque
 from contextlib import suppress
 
 import zmq
@@ -16,10 +17,39 @@ QUEUE_BYTES = 512 * 2**20
 MAX_CHANNELS = 4
 RECONNECT_S = 1.0  # ZeroMQ reconnects by itself, and frames are numbered, so a blip is survived
 QUIET_S = 0.5
+REFILL_S = 0.002
+PART_OVERHEAD_BYTES = 64
 
 
 def stream_port(options: DectrisOptions, v2: bool) -> int:
     return options.stream_v2_port if v2 else options.stream_v1_port
+
+
+class _Backlog:
+    """Takes parts off the socket, still packed, faster than they can be decoded.
+
+    ZeroMQ's own queue counts messages and must allow for the largest, so it holds only hundreds.
+    A burst would wait in the detector instead, which drops what it cannot hold.
+    """
+
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        self._socket = socket
+        self._parts: deque[bytes] = deque()
+        self._bytes = 0
+        self._refill_at_s = 0.0
+
+    def pop(self) -> bytes:
+        """Return the oldest part. Raise zmq.Again if none comes within the socket's timeout."""
+        if time.monotonic() > self._refill_at_s:
+            with suppress(zmq.Again):
+                while self._bytes < QUEUE_BYTES:
+                    self._parts.append(self._socket.recv(zmq.NOBLOCK))
+                    self._bytes += len(self._parts[-1]) + PART_OVERHEAD_BYTES
+            self._refill_at_s = time.monotonic() + REFILL_S
+        if not self._parts:
+            return self._socket.recv()
+        self._bytes -= len(self._parts[0]) + PART_OVERHEAD_BYTES
+        return self._parts.popleft()
 
 
 class Stream:
@@ -34,10 +64,11 @@ class Stream:
         # The largest part is a whole frame of the widest type, not compressed, in each channel.
         largest = 2**20 + MAX_CHANNELS * 4 * grid.sensor[0] * grid.sensor[1]
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.PULL)
-        self._socket.maxmsgsize = largest
-        self._socket.rcvhwm = max(2, QUEUE_BYTES // largest)
-        self._socket.rcvtimeo = int(1e3 * POLL_S)
-        self._monitor = self._socket.get_monitor_socket(
+        self._socket.set(zmq.MAXMSGSIZE, largest)
+        self._socket.set(zmq.RCVHWM, max(2, QUEUE_BYTES // largest))
+        self._socket.set(zmq.RCVTIMEO, int(1e3 * POLL_S))
+        self._backlog = _Backlog(self._socket)
+        self._monitor: zmq.Socket[bytes] = self._socket.get_monitor_socket(
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         )
         self._socket.connect(f"tcp://{self._address}")
@@ -87,7 +118,7 @@ class Stream:
         deadline_s = time.monotonic() + POLL_S
         while time.monotonic() < deadline_s:
             try:
-                part = self._socket.recv()
+                part = self._backlog.pop()
             except zmq.Again:
                 if (self._down_s() or 0) > RECONNECT_S:
                     raise DetectorError(

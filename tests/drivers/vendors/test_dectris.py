@@ -1,10 +1,11 @@
 import cbor2
 import numpy as np
 import pytest
+import zmq
 
 from sparse4d import InputError
 from sparse4d.drivers import DetectorError, SilenceError
-from sparse4d.drivers._dectris import compression
+from sparse4d.drivers._dectris import compression, stream
 from sparse4d.drivers._dectris.messages import StreamV1, StreamV2
 from sparse4d.drivers._series import BadFrameError
 from tests.drivers.vendors.bench import acquire, collect, exposure_for, pattern
@@ -62,9 +63,9 @@ def test_a_frame_that_claims_to_be_huge_is_refused_unread():
         decode("v2", [message], (2, 8))
 
 
-@pytest.mark.parametrize("stream", ["v1", "v2"])
-def test_masked_and_saturated_pixels_are_marked_and_not_counted(stream):
-    with dectris(stream=stream) as camera:
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_masked_and_saturated_pixels_are_marked_and_not_counted(version):
+    with dectris(stream=version) as camera:
         camera.cutoff = 5000
         camera.defects = {(0, 1): 65535, (2, 3): 65534, (4, 5): 5001, (6, 7): 5000}
         exposure = exposure_for(camera.instrument)
@@ -158,3 +159,20 @@ def test_a_hand_over_that_nobody_takes_up_disarms():
         with pytest.raises(SilenceError, match="check that the scan was started"):
             collect(camera.instrument, exposure_for(camera.instrument, armed_s=0.1))
         assert camera.writes[-2:] == ["arm", "disarm"]
+
+
+def test_a_burst_is_taken_off_the_socket_in_order_up_to_a_limit_in_bytes(monkeypatch):
+    monkeypatch.setattr(stream, "QUEUE_BYTES", 10 * (1000 + stream.PART_OVERHEAD_BYTES))
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.PUSH) as push,
+        context.socket(zmq.PULL) as pull,
+    ):
+        push.bind("inproc://burst")
+        pull.connect("inproc://burst")
+        for number in range(12):
+            push.send(bytes([number]) * 1000)
+        backlog = stream._Backlog(pull)
+        assert backlog.pop()[0] == 0
+        assert pull.recv(zmq.NOBLOCK)[0] == 10
+        assert [backlog.pop()[0] for _ in range(10)] == [*range(1, 10), 11]
