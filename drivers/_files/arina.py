@@ -7,11 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from sparse4d._errors import InputError
 from sparse4d.drivers._files.contents import Contents
 from sparse4d.drivers._files.errors import sibling
-from sparse4d.drivers._files.hdf5_links import check_storage, member, open_file, required, small
+from sparse4d.drivers._files.hdf5_links import (
+    check_storage,
+    member,
+    open_file,
+    required,
+    small,
+    unwritten_frames,
+)
 from sparse4d.drivers._files.own_attributes import plain
 from sparse4d.drivers._files.sources import ArrayFrames, JoinedFrames
 
@@ -24,7 +32,7 @@ def is_master(file: h5py.File) -> bool:
 
 
 def open_master(path: Path, file: h5py.File, opened: ExitStack) -> Contents:
-    group, parts = file["entry/data"], []
+    group, parts, lost = file["entry/data"], [], []
     for name in sorted(name for name in group if re.fullmatch(r"data_\d{6}", name)):
         link = group.get(name, getlink=True)
         if isinstance(link, h5py.ExternalLink):
@@ -33,8 +41,10 @@ def open_master(path: Path, file: h5py.File, opened: ExitStack) -> Contents:
         else:
             dataset = required(file, f"entry/data/{name}")
         check_storage(dataset)
-        parts.append(ArrayFrames(dataset))
-    contents = Contents(JoinedFrames(parts))
+        parts.append(part := ArrayFrames(dataset))
+        gaps = unwritten_frames(dataset, part)
+        lost.append(np.zeros(part.count, bool) if gaps is None else gaps)
+    contents = Contents(JoinedFrames(parts), lost=np.concatenate(lost))
 
     def setting(name: str) -> Any:
         return plain(small(file, f"{_DETECTOR}/{name}"))

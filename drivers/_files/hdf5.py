@@ -1,7 +1,6 @@
 """HDF5 in all its dialects: plain, EMD and py4DSTEM, HyperSpy, DECTRIS, and our own."""
 
 import json
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sparse4d._errors import InputError
 from sparse4d.drivers._files import arina
 from sparse4d.drivers._files.compact import COMPACT_FORMAT, open_compact
 from sparse4d.drivers._files.contents import Contents, Scale, array_contents, choose
-from sparse4d.drivers._files.hdf5_links import check_storage, member, open_file, small
+from sparse4d.drivers._files.hdf5_links import (
+    check_storage,
+    member,
+    open_file,
+    small,
+    unwritten_frames,
+)
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.own_attributes import EXTRAS, NAMES, adopt, check_version, plain
 
@@ -31,7 +35,7 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     dataset = file[choose(_shapes(file), options.dataset and "/" + options.dataset.lstrip("/"))]
     check_storage(dataset)
     contents = array_contents(dataset, options.detector_first, _scales(dataset))
-    contents.lost = _unwritten_frames(dataset, contents)
+    contents.lost = unwritten_frames(dataset, contents.source)
     _hyperspy_optics(dataset.parent, contents)
     adopt(contents, {**_own(file), **_own(dataset.parent), **_own(dataset)})
     if dataset.ndim == 3:
@@ -95,35 +99,6 @@ def _hyperspy_optics(group: h5py.Group, contents: Contents) -> None:
             ("semiangle_mrad", "convergence_angle"),
         ):
             contents.optics[ours] = plain(microscope.attrs.get(theirs))
-
-
-def _unwritten_frames(dataset: h5py.Dataset, contents: Contents) -> Any:
-    """An interrupted writer leaves chunks out, and HDF5 would read them as zeros."""
-    if dataset.chunks is None:
-        return None
-    grid = [
-        math.ceil(side / chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-    ]
-    expected, found = math.prod(grid), dataset.id.get_num_chunks()
-    if found == expected:
-        return None
-    if (
-        contents.source.frame_shape != dataset.shape[-2:]
-        or max(expected, contents.source.count) > 2**28
-    ):
-        raise InputError(
-            f"expected {expected:,} chunks in {dataset.name}, found {found:,}; copy it again"
-        )
-    written = np.zeros(grid, bool)
-
-    def note(chunk: Any) -> None:
-        written[tuple(np.floor_divide(chunk.chunk_offset, dataset.chunks))] = True
-
-    dataset.id.chunk_iter(note)
-    owners = (
-        np.arange(n) // chunk for n, chunk in zip(dataset.shape[:-2], dataset.chunks, strict=False)
-    )
-    return ~np.asarray(written.all(axis=(-2, -1)))[np.ix_(*owners)].ravel()
 
 
 def _own_records(file: h5py.File, contents: Contents) -> None:

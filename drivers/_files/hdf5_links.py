@@ -1,4 +1,4 @@
-"""HDF5 files can point at any other file. These helpers never leave the file's own folder."""
+"""Careful access to HDF5, which can point at any other file and reads what is absent as zeros."""
 
 import math
 import re
@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from sparse4d._errors import InputError
 from sparse4d.drivers._files.contents import MAX_SMALL_ARRAY_BYTES
 from sparse4d.drivers._files.errors import from_formats_extra, sibling
+from sparse4d.drivers._files.sources import Source
 
 # A scan row's worth of chunks that span several rows, so that none is unpacked twice.
 _CHUNK_CACHE_BYTES = 256 * 2**20
@@ -68,6 +70,32 @@ def check_storage(dataset: h5py.Dataset, *, may_be_virtual: bool = True) -> None
     filters = (layout.get_filter(index)[0] for index in range(layout.get_nfilters()))
     if not all(map(h5py.h5z.filter_avail, filters)):
         from_formats_extra("hdf5plugin")
+
+
+def unwritten_frames(dataset: h5py.Dataset, source: Source) -> Any:
+    """An interrupted writer leaves chunks out, and HDF5 would read them as zeros."""
+    if dataset.chunks is None:
+        return None
+    grid = [
+        math.ceil(side / chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    ]
+    expected, found = math.prod(grid), dataset.id.get_num_chunks()
+    if found == expected:
+        return None
+    if source.frame_shape != dataset.shape[-2:] or max(expected, source.count) > 2**28:
+        raise InputError(
+            f"expected {expected:,} chunks in {dataset.name}, found {found:,}; copy it again"
+        )
+    written = np.zeros(grid, bool)
+
+    def note(chunk: Any) -> None:
+        written[tuple(np.floor_divide(chunk.chunk_offset, dataset.chunks))] = True
+
+    dataset.id.chunk_iter(note)
+    owners = (
+        np.arange(n) // chunk for n, chunk in zip(dataset.shape[:-2], dataset.chunks, strict=False)
+    )
+    return ~np.asarray(written.all(axis=(-2, -1)))[np.ix_(*owners)].ravel()
 
 
 def _check_sources(dataset: h5py.Dataset) -> None:

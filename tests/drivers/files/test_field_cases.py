@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sparse4d import InputError
+from sparse4d.service._cli.main import application
 from tests.drivers.files import writers
 from tests.drivers.files.writers import counts, read
 
@@ -27,6 +28,15 @@ def test_flyback_frames(tmp_path):
     assert_array_equal(read(tmp_path / "a.npy", scan=(4, 4), flyback_frames=1)[0], recorded[:, :4])
     with pytest.raises(InputError, match=r"expected 16 frames .* found 20; .* --flyback-frames 1"):
         read(tmp_path / "a.npy", scan=(4, 4))
+
+
+def test_flyback_frames_from_the_command_line(tmp_path):
+    recorded = counts(4, 5, 3, 6)
+    (tmp_path / "a.raw").write_bytes(recorded.astype(">u2").tobytes())
+    flags = "--scan 4x4 --frame-shape 3x6 --dtype >uint16 --flyback-frames 1 --method none"
+    command = ["reconstruct", str(tmp_path / "a.raw"), "--save-cube", "--out", str(tmp_path)]
+    application()([*command, *flags.split()], standalone_mode=False)
+    assert_array_equal(read(tmp_path / "cube.emd")[0], recorded[:, :4])
 
 
 def test_truncated_file(tmp_path):

@@ -2,12 +2,13 @@
 
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from sparse4d import InputError
-from sparse4d.drivers._files import open_recording
+from sparse4d.drivers._files import FileOptions, open_recording
 from tests.drivers.files import writers
 from tests.drivers.files.writers import counts, read
 
@@ -116,6 +117,16 @@ def test_arina_frames_run_on_across_data_files(tmp_path):
     (tmp_path / "scan_data_000002.h5").unlink()
     with pytest.raises(InputError, match=r"expected 'scan_data_000002.h5' beside it"):
         read(path, scan=(3, 4))
+
+
+def test_an_arina_frame_that_was_never_written_is_not_measured(tmp_path):
+    path = writers.arina(tmp_path, STACK, per_file=6)
+    with h5py.File(tmp_path / "scan_data_000002.h5", "w") as file:
+        part = file.create_dataset("entry/data/data", STACK[6:].shape, "u2", chunks=STACK[:1].shape)
+        part[:2], part[3:] = STACK[6:8], STACK[9:]
+    with open_recording(path, FileOptions(scan=(3, 4))) as recording:
+        assert [2, 0] not in recording.positions.tolist()
+        assert_array_equal(recording.measurement().frames[:], np.delete(STACK, 8, axis=0))
 
 
 def test_arina_with_lost_frames_is_not_read_as_a_smaller_square(tmp_path):

@@ -70,6 +70,14 @@ def test_it_delivers_the_plans_positions_and_rows(tmp_path, cube, readout, rows,
     assert_array_equal(frames_of(instrument, POSITIONS, readout), expected)
 
 
+@pytest.mark.parametrize("dtype", ["u1", ">u2", "i4", "i8", "f2", ">f8"])
+def test_any_pixel_type_is_replayed_as_it_is_described(replay, cube, dtype):
+    instrument = replay(cube.astype(dtype))
+    frames = frames_of(instrument, POSITIONS)
+    assert frames.dtype == instrument.describe().dtype
+    assert_array_equal(frames, [cube[position] for position in POSITIONS])
+
+
 class Clock:
     """Stands for both the time and the event that the detector waits on."""
 
