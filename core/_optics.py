@@ -36,6 +36,8 @@ class Optics(Model):
         values = fallback.model_dump(exclude_none=True) | self.model_dump(exclude_none=True)
         if self.rotation_deg is not None:
             values["flip"] = bool(self.flip)
+        elif fallback.rotation_deg is not None:
+            values.setdefault("flip", False)
         return self.model_validate(values)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparse4d._api import ENDED, Ending, Missing
+from sparse4d._api import ENDED, EXPOSING, Ending, Missing
 from sparse4d._optics import Optics
 from sparse4d._settings import Settings
 from sparse4d.service._config import Limits
@@ -161,7 +161,10 @@ class Commands:
     def claim(self, detector: str, token: str) -> DriverJob | None:
         """Hand a waiting leg to one driver, once. The same `token` may ask again."""
         run = self._runs.exposing_on(detector)
-        if run is None or (run.leg.claimed and run.claimed_by != token):
+        # The job carries the published status, which an extension may not have reached yet.
+        if run is None or run.status.state not in EXPOSING:
+            return None
+        if run.leg.claimed and run.claimed_by != token:
             return None
         if not run.leg.claimed:
             run.change_legs((*run.setup.legs[:-1], run.leg.model_copy(update={"claimed": True})))

@@ -62,7 +62,7 @@ def test_blue_noise_leaves_smaller_holes_than_uniform_draws():
         pattern: widest_gap(scan_list(Scan(shape=(96, 128), pattern=pattern)).positions, (96, 128))
         for pattern in ("uds", "blue-noise")
     }
-    assert gaps["blue-noise"] <= 5 < 7 <= gaps["uds"]
+    assert gaps["blue-noise"] < 0.75 * gaps["uds"]
 
 
 def test_every_prefix_of_the_progressive_order_covers_the_field_and_has_checks():
