@@ -1,15 +1,12 @@
 """The checked-in description is true. `make openapi` rewrites it."""
 
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 from sparse4d.service._api.app import make_app
-from tests.service.specimen import LIMITS, PLAN, QUICK, replay_flags
+from tests.service.specimen import LIMITS, replay_flags
+from tests.service.trials import OPENAPI, schemathesis
 from tests.services import running_service
 
-FILE = Path(__file__).parents[2] / "docs" / "openapi.json"
 EXAMPLES = {
     title: (path, example["value"])
     for path, methods in make_app(None).openapi()["paths"].items()
@@ -19,7 +16,7 @@ EXAMPLES = {
 
 
 def test_the_file_has_not_drifted(replaying):
-    assert json.loads(FILE.read_text("utf-8")) == replaying.http.get("/openapi.json").json()
+    assert json.loads(OPENAPI.read_text("utf-8")) == replaying.http.get("/openapi.json").json()
 
 
 def test_every_example_runs(service):
@@ -30,26 +27,6 @@ def test_every_example_runs(service):
         if path.startswith("/v1/acquisitions"):
             ended = service.wait(small if "{id}" in path else answer.json()["id"])
             assert (ended["state"], "phase" in ended["images"]) == ("complete", True), title
-
-
-def schemathesis(service, folder, examples):
-    """Return its run. Half of it is aimed at a real acquisition and plan, not at unknown ids."""
-    real = service.wait(service.start({"plan": PLAN, "reconstruction": QUICK})["id"])
-    (folder / "schemathesis.toml").write_text(
-        f"""
-        [dictionaries.ids]
-        values = ["{real["id"]}", "{real["plan"]}"]
-        [parameters]
-        "path.id" = {{dictionary = "ids", probability = 0.8}}
-        [[operations]]
-        include-method = "DELETE"
-        parameters = {{"path.id" = "none"}}
-        """
-    )
-    options = f"--checks not_a_server_error --max-examples {examples} --seed 1 --phases fuzzing"
-    options += " --generation-database none --suppress-health-check all --request-timeout 120"
-    command = [Path(sys.executable).with_name("st"), "run", FILE, "--url", service.url]
-    return subprocess.run([*command, *options.split()], cwd=folder, capture_output=True, text=True)
 
 
 def test_schemathesis_finds_no_server_error(tmp_path):

@@ -1,11 +1,14 @@
-"""The kill trial and the soak. The tests run short forms, and benchmarks/reliability.py long."""
+"""The trials. The tests run their short forms, and benchmarks/reliability.py the long ones."""
 
 import contextlib
 import random
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -13,6 +16,7 @@ import numpy as np
 from tests.service.specimen import PLAN, QUICK, frames_at, paced
 from tests.services import ENDED, is_running, until
 
+OPENAPI = Path(__file__).parents[2] / "docs" / "openapi.json"
 ROLES = ("api", "worker", "driver simulated")
 
 
@@ -108,3 +112,23 @@ def soak(service, count, seed):
 
 def logged_errors(service):
     return [record for record in service.records() if record["level"] != "info"]
+
+
+def schemathesis(service, folder, examples):
+    """Return its run. Half of it is aimed at a real acquisition and plan, not at unknown ids."""
+    real = service.wait(service.start({"plan": PLAN, "reconstruction": QUICK})["id"])
+    (folder / "schemathesis.toml").write_text(
+        f"""
+        [dictionaries.ids]
+        values = ["{real["id"]}", "{real["plan"]}"]
+        [parameters]
+        "path.id" = {{dictionary = "ids", probability = 0.8}}
+        [[operations]]
+        include-method = "DELETE"
+        parameters = {{"path.id" = "none"}}
+        """
+    )
+    options = f"--checks not_a_server_error --max-examples {examples} --seed 1 --phases fuzzing"
+    options += " --generation-database none --suppress-health-check all --request-timeout 120"
+    command = [Path(sys.executable).with_name("st"), "run", OPENAPI, "--url", service.url]
+    return subprocess.run([*command, *options.split()], cwd=folder, capture_output=True, text=True)
