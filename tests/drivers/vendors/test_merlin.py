@@ -4,7 +4,7 @@ import pytest
 from sparse4d import InputError
 from sparse4d.drivers import DetectorError
 from sparse4d.drivers._merlin import protocol
-from tests.drivers.vendors.bench import acquire, exposure_for, pattern
+from tests.drivers.vendors.bench import acquire, closed_port, exposure_for, pattern
 from tests.drivers.vendors.merlin_stand_in import frame_body, merlin, message
 
 
@@ -78,6 +78,15 @@ def test_a_run_that_would_waste_dose_is_refused_unarmed(setting, dwell_ms, error
         with pytest.raises(error, match=words):
             acquire(camera, exposure_for(camera.instrument, dwell_ms=dwell_ms))
         assert "CMD,STARTACQUISITION" not in camera.requests
+
+
+def test_describing_leaves_the_data_port_to_an_acquisition_in_progress():
+    with closed_port() as port, merlin(data_port=port) as camera:
+        camera.settings["DETECTORSTATUS"] = 1
+        assert camera.instrument.describe().sensor == (256, 256)
+        camera.settings["DETECTORSTATUS"] = 0
+        with pytest.raises(DetectorError, match="cannot reach Merlin's data port"):
+            camera.instrument.describe()
 
 
 def test_a_refusal_is_passed_on():

@@ -104,6 +104,7 @@ def test_a_camera_that_fails_leaves_its_frames_and_images(lab, cameras, name, fa
     id, positions = play(lab, camera, request(name))
     status = lab.wait(id)
     assert (status["state"], status["ended_by"]) == ("incomplete", ending)
+    assert ("missed triggers" in status["reason"]) == (fault == "silence")
     assert_stored(lab, id, camera, positions[:7])
     assert np.isfinite(lab.image(id, "whole")).sum() == 7
     until(lambda: not camera.is_active())
