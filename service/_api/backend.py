@@ -22,7 +22,7 @@ class Backend:
     def __init__(self, config: Config) -> None:
         self.config, self.store, self.keys = config, Store(config.data_dir), load_keys(config)
         self.detectors, self.plans = Detectors(config), Plans(self.store)
-        self.warm = False
+        self.warm = self.closing = False
         self.event_streams = 0
         self.answers: Counter[int] = Counter()
         """How many of each HTTP status have gone out."""

@@ -44,7 +44,7 @@ async def _events(
 ) -> AsyncIterator[str]:
     sent_file, sent_news, sent_at = None, None, 0.0
     with contextlib.suppress(FileNotFoundError):  # it has been deleted
-        while True:
+        while not backend.closing:
             quiet_s, file = time.monotonic() - sent_at, _status_file(folder)
             if file != sent_file or not file:
                 status = folder.read_status()

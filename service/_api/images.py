@@ -36,9 +36,7 @@ class View:
         Annotated[int, Field(ge=0, le=MAX_PASSES)] | Literal["all"] | None,
         Query(alias="pass", description="One pass of a series, or `all` for their stack."),
     ] = None
-    measured: Annotated[
-        bool, Query(description="The frames' own values, and blanks between them.")
-    ] = False
+    measured: Annotated[bool, Query(description="Only the frames' own values.")] = False
     low: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's black.")] = None
     high: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's white.")] = None
 

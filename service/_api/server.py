@@ -42,7 +42,7 @@ def run_api(
         private: _server(Guard(app, backend, private=True), None),
     }
     threading.Thread(target=_warm_up, args=(backend,), daemon=True).start()
-    asyncio.run(_serve(servers, lifeline))
+    asyncio.run(_serve(servers, backend, lifeline))
 
 
 def _server(app: Guard, tls: Tls | None) -> _Server:
@@ -77,12 +77,15 @@ def _warm_up(backend: Backend) -> None:
         backend.warm = True
 
 
-async def _serve(servers: dict[socket.socket, _Server], lifeline: Lifeline) -> None:
+async def _serve(
+    servers: dict[socket.socket, _Server], backend: Backend, lifeline: Lifeline
+) -> None:
     # `asyncio.to_thread` is kept for what must not queue behind downloads, such as a cancel.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_URGENT_THREADS))
     serving = asyncio.gather(*(server.serve([listener]) for listener, server in servers.items()))
     while not (lifeline.may_exit.is_set() or serving.done()):
         await asyncio.sleep(0.05)
+    backend.closing = True  # an open event stream would hold up the exit
     for server in servers.values():
         server.should_exit = True
     await serving

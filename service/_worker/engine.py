@@ -20,7 +20,7 @@ from sparse4d.service._config import Config
 from sparse4d.service._logging import log
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.files import publish, sync_file
-from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, write_arrays
+from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, RECORDED, write_arrays
 from sparse4d.service._store.layout import AcquisitionFolder, Store
 from sparse4d.service._store.records import Setup
 from sparse4d.service._store.stored import provenance, read_measurement, with_references
@@ -168,6 +168,7 @@ class Engine:
     def _draft(self, result: Any, frames: int) -> Draft:
         path = self._store.scratch_file(".npz")
         extras = {MEAN_PATTERN: result.mean_pattern, MEASURED: result.measured}
+        extras |= {RECORDED + name: values for name, values in result.recorded.items()}
         try:
             write_arrays(path, {**result.images, **extras})
         except OSError:
