@@ -54,6 +54,8 @@ def reconstruct(
             f"frames have the shape {tuple(stack.shape)}; give (n, rows, columns) with positions "
             "and scan_shape, or a 4D array alone"
         )
+    if dwell_ms is not None and not 0 < dwell_ms < np.inf:
+        raise InputError(f"dwell_ms is {dwell_ms}; give a positive time, or leave it out")
     readout = readout or Readout()
     if readout.band and sensor is None:
         raise InputError("a band of rows needs the whole sensor's shape; give sensor")

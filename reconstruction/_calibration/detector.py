@@ -11,6 +11,7 @@ from sparse4d._settings import Settings
 from sparse4d.reconstruction._calibration.correction import Correction, Pattern, reference_on_frame
 from sparse4d.reconstruction._calibration.descan import find_descan
 from sparse4d.reconstruction._calibration.disc import Disc, find_disc
+from sparse4d.reconstruction._calibration.noise import find_noise_gain
 from sparse4d.reconstruction._calibration.pixels import BadPixels, find_bad_pixels
 from sparse4d.reconstruction._calibration.survey import Survey, ceiling_of, survey
 
@@ -52,7 +53,8 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     correction = Correction(dark, gain)
     counts = correction(seen.mean[None], seen.tile_positions)[0]
     declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
-    bad = find_bad_pixels(seen, counts, grid, declared)
+    noise_gain = find_noise_gain(seen, counts, gain)
+    bad = find_bad_pixels(seen, counts, noise_gain, grid, declared)
     if bad.masked.all():
         raise InputError(
             "no detector pixel holds a usable value; check the frames, the dark and gain "
@@ -66,7 +68,6 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     mean = seen.average(tiles)
     disc = find_disc(mean, grid)
     descan = disc and find_descan(tiles, seen.tile_positions, seen.tile_frames, grid, disc)
-    noise_gain = _noise_gain(correction(seen.sample, seen.tile_positions))
 
     applied = {"auto": descan, "off": None}.get(str(settings.descan), np.array(settings.descan))
     if applied is not None and applied.any():
@@ -94,13 +95,6 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
 def _with_clipped(seen: Survey, means: Pattern) -> NDArray[np.float64]:
     share = seen.clipped / len(seen.totals)
     return (1 - share) * means + share * seen.ceiling
-
-
-def _noise_gain(sample: Pattern) -> float:
-    """The specimen only adds variance, so the quietest pixels show the detector's own."""
-    mean, variance = sample.mean(axis=0), sample.var(axis=0, dtype=np.float64)
-    lit = mean > 0
-    return float(np.percentile(variance[lit] / mean[lit], 30)) if lit.any() else 0.0
 
 
 def _warnings(bad: BadPixels, stray_values: int) -> tuple[str, ...]:

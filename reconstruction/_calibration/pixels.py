@@ -10,12 +10,14 @@ from scipy import ndimage
 from sparse4d._errors import InputError
 from sparse4d._readout import Axis, PixelGrid
 from sparse4d.reconstruction._calibration.disc import ranked_neighbours, rough_disc
+from sparse4d.reconstruction._calibration.noise import FEWEST_FRAMES
 from sparse4d.reconstruction._calibration.survey import Survey
 
 Mask = NDArray[np.bool_]
 
 LARGEST_FAULT_PIXELS = 4
 MOST_LISTED = 256
+TELLING_COUNTS = 30
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class BadPixels:
 def find_bad_pixels(
     survey: Survey,
     counts: NDArray[np.float32],
+    noise_gain: float,
     grid: PixelGrid,
     declared: tuple[tuple[int, int], ...] | None,
 ) -> BadPixels:
@@ -46,8 +49,8 @@ def find_bad_pixels(
     hot, dead = flagged, never_usable & (survey.clipped == 0) | ~np.isfinite(counts)
     if declared is None:
         pattern = np.where(overexposed, survey.ceiling, np.where(hot | dead, 0, counts))
-        hot = hot | _outshining(pattern, grid, frames) & ~overexposed
-        dead = dead | _silent(survey) & ~never_usable
+        hot = hot | _outshining(pattern, grid, frames, noise_gain) & ~overexposed
+        dead = dead | _silent(survey, noise_gain) & ~never_usable
     return BadPixels(hot, dead, _on_frame(declared or (), grid), overexposed)
 
 
@@ -67,24 +70,22 @@ def _small_or_straight(stuck: Mask) -> Mask:
     return flagged
 
 
-def _outshining(pattern: NDArray[Any], grid: PixelGrid, frames: int) -> Mask:
+def _outshining(pattern: NDArray[Any], grid: PixelGrid, frames: int, noise_gain: float) -> Mask:
     """A lone bright pixel is a fault only where the beam makes discs: else it may be a spot."""
     disc = rough_disc(pattern, grid)
     if disc is None or disc.radius < 2 * max(grid.rows.step, grid.columns.step):
         return np.zeros(pattern.shape, bool)
     around = np.maximum(ranked_neighbours(pattern, -2), 0)
-    # A count is taken to be no larger than the disc's height, for data that are not in counts.
-    count = min(1.0, disc.height)
-    shot_noise = np.sqrt(count * (around + count / frames) / frames)
+    shot_noise = np.sqrt(noise_gain * (around + noise_gain / frames) / frames)
     hot: Mask = pattern > 3 * around + 8 * shot_noise + 0.1 * disc.height
     return hot
 
 
-def _silent(survey: Survey) -> Mask:
+def _silent(survey: Survey, noise_gain: float) -> Mask:
     """Pixels that never count, although six of their eight neighbours often do."""
-    sample = survey.sample
-    neighbours_lit = ranked_neighbours(np.count_nonzero(sample, axis=0), 2)
-    silent: Mask = ~survey.tile_means.any(axis=0) & (neighbours_lit >= np.clip(len(sample), 8, 25))
+    frames = len(survey.totals)
+    often = ranked_neighbours(survey.mean, 2) * frames > TELLING_COUNTS * noise_gain
+    silent: Mask = ~survey.tile_means.any(axis=0) & often & (frames >= FEWEST_FRAMES)
     return silent
 
 

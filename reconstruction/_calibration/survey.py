@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from sparse4d._measurement import FrameStack
 
 TILES_A_SIDE = 4
-SLICE_VALUES = 1 << 19
-SAMPLE_VALUES = 1 << 21
-SAMPLE_FRAMES = 512
+SLICE_VALUES = 1 << 18
+SAMPLE_PIXELS = 512
+SAMPLE_FRAMES = 256
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class Survey:
     """(h, w): in how many frames each pixel is at the ceiling."""
     unusable: NDArray[np.int64]
     sample: NDArray[np.float32]
-    """Some frames from all over the scan, with unusable values as zero."""
+    """(frames, pixels): some of each from all over the scan, with unusable values as zero."""
+    sampled_pixels: NDArray[np.intp]
 
     @property
     def mean(self) -> NDArray[np.float32]:
@@ -61,7 +62,10 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
     sums = np.zeros((len(membership), pixels), np.float32)
     lacking = np.zeros_like(sums)
     clipped, totals = np.zeros(pixels, np.int64), np.empty(count, np.float32)
-    stride = -(-count // int(np.clip(SAMPLE_VALUES // pixels, 8, SAMPLE_FRAMES)))
+    stride = -(-count // SAMPLE_FRAMES)
+    some = np.sort(
+        np.random.default_rng(0).choice(pixels, min(pixels, SAMPLE_PIXELS), replace=False)
+    )
     sample, ones = [], np.ones(pixels, np.float32)
     for part in frame_slices(count, pixels):
         raw = frames[part].reshape(-1, pixels)
@@ -77,7 +81,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
             block[unusable] = 0
         sums[tiles] += members @ block
         totals[part] = block @ ones
-        sample.append(block[-part.start % stride :: stride].copy())
+        sample.append(block[-part.start % stride :: stride, some])
     usable = tile_frames[:, None].astype(np.float32) - lacking
     overall = sums.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
     means = np.where(usable > 0, sums / np.maximum(usable, 1), overall)
@@ -89,7 +93,8 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
         totals=totals,
         clipped=clipped.reshape(shape),
         unusable=lacking.sum(axis=0).astype(np.int64).reshape(shape),
-        sample=np.concatenate(sample).reshape(-1, *shape),
+        sample=np.concatenate(sample),
+        sampled_pixels=some,
     )
 
 

@@ -82,8 +82,19 @@ class Imager:
                 variances[name] = variances[moment] * scale**2
         return variances
 
+    @staticmethod
+    def polar(named: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the centre of mass as a magnitude, an angle and a colour."""
+        if "com_y" not in named:
+            return {}
+        y, x = named["com_y"], named["com_x"]
+        xp = module_of(y)
+        magnitude, angle = xp.sqrt(y * y + x * x), xp.arctan2(y, x)
+        colours = fields.colour_field(magnitude, angle)
+        return {"com_magnitude": magnitude, "com_angle": angle, "com_field": colours}
+
     def derived(self, named: Mapping[str, Array], wave: Array | None) -> dict[str, Array]:
-        """Return the images that follow from the centre of mass and from the object wave."""
+        """Return the images in which every position depends on the others."""
         images, known, omitted = {}, self.calibration, self.detectors.omitted
         if wave is not None:
             xp = module_of(wave)
@@ -92,12 +103,7 @@ class Imager:
             images["amplitude"] = modulus / (float(modulus.mean()) or 1)
         if "com_y" not in named:
             return images
-        y, x = named["com_y"], named["com_x"]
-        xp = module_of(y)
-        magnitude, angle = xp.sqrt(y * y + x * x), xp.arctan2(y, x)
-        images |= {"com_magnitude": magnitude, "com_angle": angle}
-        images["com_field"] = fields.colour_field(magnitude, angle)
-        y, x = fields.filled(y), fields.filled(x)
+        y, x = (fields.filled(named[name]) for name in COMPONENTS)
         if known.scan_step_nm and "charge_density" not in omitted:
             images["charge_density"] = fields.divergence(y, x) / -known.scan_step_nm
         if known.scan_step_nm and known.voltage_kv and "icom" not in omitted:

@@ -68,7 +68,7 @@ class Probe:
         """Return (n, h, w): the detector for each scan frequency. They are real in focus."""
         fft = scipy_module(xp, "fft")
         overlap = self.apertures(shifts, xp)
-        overlap *= self.apertures(np.zeros((1, 2)), xp).conj() / np.float32(self.peak)
+        overlap *= self.apertures(np.zeros((1, 2)), xp).conj() / np.float32(self.peak or 1)
         wigner = fft.fft2(overlap.conj()) if self.curvature else fft.rfft2(overlap)
         wigner *= 1 / (wigner.real**2 + wigner.imag**2 + np.float32(WIENER_EPSILON))
         return fft.ifft2(wigner) if self.curvature else fft.irfft2(wigner, overlap.shape[1:])
@@ -79,33 +79,39 @@ class Frequencies:
     """The scan frequencies that the aperture passes. The first is zero."""
 
     scan_shape: tuple[int, int]
-    rows: NDArray[np.intp]
-    columns: NDArray[np.intp]
-    shifts: NDArray[np.float64]
-    """(n, 2): each frequency as an angle on the detector's axes, in mrad."""
+    orders: NDArray[np.intp]
+    """(n, 2): the signed number of cycles down and across the scan."""
+    steps: NDArray[np.float64]
+    """(2, 2): one cycle down, and one across, as angles on the detector's axes in mrad."""
 
     @classmethod
     def passed(cls, scan_shape: tuple[int, int], calibration: Calibration) -> Self:
         assert calibration.voltage_kv and calibration.scan_step_nm and calibration.semiangle_mrad
         to_mrad = 1e3 * wavelength_nm(calibration.voltage_kv)
-        y, x = (np.fft.fftfreq(side, calibration.scan_step_nm) * to_mrad for side in scan_shape)
-        rows, columns = np.nonzero(np.hypot(y[:, None], x) < 2 * calibration.semiangle_mrad)
-        shifts = np.column_stack(onto_detector_axes(y[rows], x[columns], calibration))
-        return cls(scan_shape, rows, columns, shifts)
+        cycle = to_mrad / (calibration.scan_step_nm * np.array(scan_shape))
+        y, x = (np.fft.fftfreq(side, 1 / side).round().astype(np.intp) for side in scan_shape)
+        angles = np.hypot(cycle[0] * y[:, None], cycle[1] * x)
+        rows, columns = np.nonzero(angles < 2 * calibration.semiangle_mrad)
+        steps = np.column_stack(onto_detector_axes(*np.diag(cycle), calibration))
+        return cls(scan_shape, np.column_stack([y[rows], x[columns]]), steps)
+
+    @cached_property
+    def shifts(self) -> NDArray[np.float64]:
+        return self.orders @ self.steps
 
     @cached_property
     def in_half_plane(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.bool_]]:
         """Each one's row and column in a real transform, and whether it is the conjugate of that."""
-        height, width = self.scan_shape
-        mirrored = self.columns > width // 2
-        rows = np.where(mirrored, -self.rows % height, self.rows)
-        return rows, np.where(mirrored, width - self.columns, self.columns), mirrored
+        rows, columns = self.orders.T
+        mirrored = columns < 0
+        return np.where(mirrored, -rows, rows) % self.scan_shape[0], np.abs(columns), mirrored
 
     def object_wave(self, spectrum: Array) -> Array:
         """Return the object on the scan grid, up to a positive factor."""
         xp = module_of(spectrum)
         plane = xp.zeros(self.scan_shape, np.complex64)
-        plane[xp.asarray(self.rows), xp.asarray(self.columns)] = spectrum
+        rows, columns = xp.asarray((self.orders % self.scan_shape).T)
+        plane[rows, columns] = spectrum
         reference = complex(spectrum[0])
         scale = np.complex64(np.exp(-0.5j * np.angle(reference)) / (abs(reference) or 1))
         return scipy_module(xp, "fft").ifft2(plane * scale)

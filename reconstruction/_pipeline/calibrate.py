@@ -20,7 +20,6 @@ from sparse4d.reconstruction._device import ArrayModule, to_host
 from sparse4d.reconstruction._imaging.detectors import disc_is_cut, moment_detectors
 from sparse4d.reconstruction._imaging.fields import centre_of_mass
 from sparse4d.reconstruction._pipeline.frames import HELD_BYTES, FrameTable
-from sparse4d.reconstruction._recovery.arrays import measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +50,7 @@ def calibrate(
     unturned = ledger.calibration().model_copy(update={"rotation_deg": None, "flip": None})
     moments = moment_detectors(measurement.grid, unturned, settings.com_radius_px)
     if not isinstance(moments, str):
-        sums = measure(frames, xp.asarray(moments.matrix(frames.shape[1]), np.float32), xp)
+        sums = frames.measure(moments.matrix(frames.shape[1]))
         com_px = centre_of_mass(sums[:, :1], sums[:, 1:], max(measurement.grid.sensor))
         _enter_orientation(ledger, to_host(com_px).astype(np.float64), positions, optics)
     calibration = ledger.calibration()

@@ -13,60 +13,25 @@ from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._settings import Settings, VirtualDetector
-from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, run_on, to_host
+from sparse4d.reconstruction._device import ArrayModule, memory_budget, run_on, to_host
 from sparse4d.reconstruction._imaging.detectors import virtual_detectors
 from sparse4d.reconstruction._imaging.imager import Imager
-from sparse4d.reconstruction._imaging.wdd_exact import exact_wave
-from sparse4d.reconstruction._imaging.wdd_reduced import reduced_wdd
-from sparse4d.reconstruction._imaging.wigner import Frequencies, Probe
-from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate
-from sparse4d.reconstruction._pipeline.frames import HELD_BYTES, FrameTable, checked, held
+from sparse4d.reconstruction._pipeline.calibrate import calibrate
+from sparse4d.reconstruction._pipeline.frames import HELD_BYTES, checked, held
+from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.revision import (
     Coverage,
-    Readings,
     Revision,
     assemble,
-    band_limit,
     detector_images,
+    recorded_values,
 )
-from sparse4d.reconstruction._recovery import Recovery, recover, stack_models
-from sparse4d.reconstruction._recovery.arrays import Progress, measure, no_progress, part_of, spans
+from sparse4d.reconstruction._recovery import Recovery, stack_models
+from sparse4d.reconstruction._recovery.arrays import Progress, no_progress, part_of
 from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 Result = TypeVar("Result")
 State = Mapping[str, NDArray[Any]]
-
-WDD_RANK = 96
-_IMAGE_COPIES = 6  # what projecting and transforming one image takes
-
-
-@dataclass(frozen=True, eq=False)
-class Recovered:
-    """All that further images and patterns are made from."""
-
-    calibrated: Calibrated
-    coverage: Coverage
-    frames: FrameTable
-    recovery: Recovery
-
-    def on(self, xp: ArrayModule) -> Self:
-        """Return it on the device that made it, or moved to the host."""
-        if xp is self.frames.xp:
-            return self
-        frames = self.frames.on_host()
-        recovery = Recovery.from_state(self.recovery.state(), frames, np)
-        return replace(self, frames=frames, recovery=recovery)
-
-    def read(self, imager: Imager) -> Readings:
-        xp, recovery = self.frames.xp, self.recovery
-        weights = xp.asarray(imager.detectors.matrix(self.frames.shape[1]), np.float32)
-        if not weights.shape[1]:
-            shapes = self.coverage.shape, self.frames.shape[:1], self.coverage.held_out.shape
-            return Readings(*(xp.zeros((0, *shape), np.float32) for shape in shapes))
-        if not len(self.coverage.held_out):
-            return Readings(recovery.project(weights), None, None)
-        measured = measure(self.frames, weights, xp).T
-        return Readings(recovery.project(weights), measured, recovery.predict_held_out(weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,16 +84,16 @@ class Reconstruction(Revision):
             grid, report.calibration, virtual_detectors(fresh, grid, report.calibration)
         )
 
-        def work(recovered: Recovered) -> tuple[dict[str, Any], dict[str, Any]]:
-            named, verdict = detector_images(
-                imager, recovered.read(imager), recovered.coverage, recovered.calibrated
-            )
-            return {name: to_host(image) for name, image in named.items()}, verdict.quality
+        def work(recovered: Recovered) -> tuple[dict[str, Any], ...]:
+            readings, coverage = recovered.read(imager), recovered.coverage
+            named, verdict = detector_images(imager, readings, coverage, recovered.calibrated)
+            made = {name: to_host(image) for name, image in named.items()}
+            return made, recorded_values(imager, readings, coverage), verdict.quality
 
         def swapped(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in old.items() if name not in gone} | dict(new)
 
-        made, quality = self._work(work)
+        made, recorded, quality = self._work(work)
         images = swapped(self.images, made)
         changes = {
             "images": tuple(images),
@@ -137,7 +102,8 @@ class Reconstruction(Revision):
             "quality": swapped(report.quality, quality),
         }
         report = report.model_copy(update=changes)
-        return replace(self, images=images, report=report, settings=settings)
+        recorded = swapped(self.recorded, recorded)
+        return replace(self, images=images, report=report, recorded=recorded, settings=settings)
 
     def learned(self) -> dict[str, NDArray[Any]]:
         """Return each BPFA run's dictionary, usage, weight_sd and noise_sd, if there was one."""
@@ -173,7 +139,7 @@ def analyse(
         calibrated, frames = calibrate(given, optics, settings, xp, held_bytes)
         report_progress(0.05)
         coverage = Coverage(given, frames.indices, calibrated.detector.empty, settings.method)
-        split = 0.1 if _is_unrecovered(coverage) else 0.9
+        split = 0.1 if coverage.is_raw else 0.9
         if state:
             recovery = Recovery.from_state(state, frames, xp)
         else:
@@ -183,7 +149,7 @@ def analyse(
         imager = Imager.of_all(given.grid, given.scan_shape, calibrated.calibration, settings)
         wave = None
         if imager.has_wave:
-            wave = _wave(recovered, budget_bytes, part_of(report_progress, split, 0.98))
+            wave = recovered.wave(budget_bytes, part_of(report_progress, split, 0.98))
         return assemble(
             imager, recovered.read(imager), wave, coverage, calibrated, optics
         ), recovered
@@ -194,59 +160,9 @@ def analyse(
     report = made.report.model_copy(update=changes)
     report_progress(1.0)
     return Reconstruction(
-        made.images,
-        report,
-        made.measured,
-        made.mean_pattern,
-        measurement,
-        optics,
-        settings,
-        recovered,
+        **vars(replace(made, report=report)),
+        measurement=measurement,
+        optics=optics,
+        settings=settings,
+        _recovered=recovered,
     )
-
-
-def recover_scan(
-    frames: FrameTable,
-    coverage: Coverage,
-    calibrated: Calibrated,
-    settings: Settings,
-    executor: Executor | None = None,
-    progress: Progress | None = None,
-) -> Recovery:
-    return recover(
-        frames,
-        coverage.positions,
-        coverage.shape,
-        coverage.method,
-        settings=settings.bpfa,
-        band_limit=band_limit(calibrated.calibration),
-        valid=~calibrated.detector.bad.masked.ravel(),
-        held_out=coverage.held_out,
-        xp=frames.xp,
-        executor=executor,
-        progress=progress,
-    )
-
-
-def _is_unrecovered(coverage: Coverage) -> bool:
-    """Whether the images come straight from the frames."""
-    return not coverage.recovers and coverage.method in ("none", "interpolate")
-
-
-def _wave(recovered: Recovered, budget_bytes: int, progress: Progress) -> Array:
-    coverage, frames, known = recovered.coverage, recovered.frames, recovered.calibrated.calibration
-    grid, scan_shape, xp = coverage.measurement.grid, coverage.measurement.scan_shape, frames.xp
-    if _is_unrecovered(coverage):
-        by_row = frames.part(np.argsort(frames.positions[:, 0], kind="stable"))
-        probe, passed = Probe.on(grid, known), Frequencies.passed(scan_shape, known)
-        mean = recovered.calibrated.detector.mean
-        return exact_wave(by_row, by_row.positions, mean, probe, passed, budget_bytes, xp, progress)
-    wdd = reduced_wdd(grid, scan_shape, known, WDD_RANK)
-    count = wdd.weights.shape[1]
-    at_once = max(1, budget_bytes // (4 * _IMAGE_COPIES * scan_shape[0] * scan_shape[1]))
-    spectrum = 0
-    for part in spans(count, at_once):
-        images = recovered.recovery.project(xp.asarray(wdd.weights[:, part]))
-        spectrum += wdd.spectrum(coverage.on_scan(images), part.start)
-        progress(part.stop / count)
-    return wdd.frequencies.object_wave(spectrum)

@@ -1,15 +1,17 @@
 """The frames that a reconstruction uses, checked once and corrected as they are read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._measurement import FrameStack, Measurement
 from sparse4d.reconstruction._calibration import Correction, frame_slices
 from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, upload
+from sparse4d.reconstruction._recovery.threads import each
 
 Indices = NDArray[np.intp]
 
@@ -74,6 +76,17 @@ class FrameTable:
             return self.loaded[rows]
         raw = upload(_read(self.stack, self.indices[rows]), self.xp)
         return self.correction(raw, self.positions[rows]).reshape(-1, self.shape[1])
+
+    def each(self, read: Callable[[Array], Array], dtype: DTypeLike = np.float32) -> Array:
+        """Return what `read` makes of the frames, which it is given in blocks of floats."""
+        slices = frame_slices(*self.shape)
+        blocks = each(lambda rows: read(self[rows].astype(dtype, copy=False)), slices, self.xp)
+        return self.xp.concatenate(blocks)
+
+    def measure(self, weights: NDArray[Any], dtype: DTypeLike = np.float32) -> Array:
+        """Return (frames, n): what the detectors with `weights` (pixels, n) read."""
+        on_device = self.xp.asarray(weights, dtype)
+        return self.each(lambda block: block @ on_device, dtype).astype(np.float32, copy=False)
 
     def part(self, rows: slice | Indices) -> Self:
         return replace(

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._settings import Method, Settings
-from sparse4d.reconstruction._device import Array, ArrayModule, run_on, to_host
+from sparse4d.reconstruction._device import Array, ArrayModule, module_of, run_on, to_host
+from sparse4d.reconstruction._imaging.fields import filled
 from sparse4d.reconstruction._imaging.imager import Imager
-from sparse4d.reconstruction._imaging.wdd_reduced import ReducedWdd, reduced_wdd
+from sparse4d.reconstruction._imaging.wdd_reduced import LIVE, ReducedWdd, reduced_wdd
 from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate, usable_frames
-from sparse4d.reconstruction._pipeline.final import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.frames import FrameTable, checked, held
+from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.revision import (
     Coverage,
     Readings,
@@ -23,10 +24,9 @@ from sparse4d.reconstruction._pipeline.revision import (
     warned,
 )
 from sparse4d.reconstruction._recovery import Interpolator
-from sparse4d.reconstruction._recovery.arrays import measure
 from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
-WDD_RANK = 20
+REACH_GAPS = 3  # how far from itself a sample changes the interpolation
 RECALIBRATION_GROWTH = 2
 FEWEST_CHECKS_TO_STOP = 24
 STOP_MARGIN_DB = 1.0
@@ -46,6 +46,10 @@ class _Tally:
     """(pixels, columns): the imager's detectors, the phase's, and the whole frame."""
     values: NDArray[np.float32]
     """(frames, columns)"""
+    canvas: Array = None
+    """The interpolated image of each column, as of `painted_frames` and over `painted_rows`."""
+    painted_frames: int = 0
+    painted_rows: tuple[int, int] = (0, 0)
 
 
 class Live:
@@ -65,7 +69,7 @@ class Live:
                 tally = _caught_up(self._start(given, xp), given, xp)
             else:
                 tally = _caught_up(tally, measurement, xp)
-            return tally, *self._revise(tally, measurement, xp)
+            return self._revise(tally, measurement, xp)
 
         count = len(checked(measurement).positions)
         with single_threaded_blas():
@@ -114,7 +118,7 @@ class Live:
         count, pixels = len(measurement.positions), frames.shape[1]
         known = calibrated.calibration
         imager = Imager.of_all(grid, scan_shape, known, self._settings)
-        wdd = reduced_wdd(grid, scan_shape, known, WDD_RANK) if imager.has_wave else None
+        wdd = reduced_wdd(grid, scan_shape, known, LIVE) if imager.has_wave else None
         columns: list[Array] = [
             imager.detectors.matrix(pixels),
             *([wdd.weights] if wdd else []),
@@ -125,22 +129,26 @@ class Live:
 
     def _revise(
         self, tally: _Tally, measurement: Measurement, xp: ArrayModule
-    ) -> tuple[Revision, Coverage]:
+    ) -> tuple[_Tally, Revision, Coverage]:
         empty = tally.calibrated.detector.are_empty(tally.values[:, -1])
         used = usable_frames(measurement, empty)
         method: Method = "none" if self._settings.method == "none" else "interpolate"
         coverage = Coverage(measurement, used, empty, method)
         values = xp.asarray(tally.values[used, :-1])
-        count = len(tally.imager.detectors.weights)
-        images = _spread(values, coverage, xp)
-        wave = None
+        if coverage.recovers:
+            tally = _painted(tally, values, used, coverage, xp)
+            images = tally.canvas[:, coverage.rows]
+        else:
+            images = coverage.scattered(values)
+        count, wave = len(tally.imager.detectors.weights), None
         if tally.wdd:
-            spectrum = tally.wdd.spectrum(coverage.on_scan(images[count:]))
+            whole = images[count:] if coverage.recovers else filled(images[count:])
+            spectrum = tally.wdd.spectrum(whole, top=coverage.rows.start)
             wave = tally.wdd.frequencies.object_wave(spectrum)
         measured = values[:, :count]
-        readings = Readings(images[:count], measured.T, _predict(measured, coverage, xp))
+        readings = Readings(images[:count].copy(), measured.T, _predict(measured, coverage, xp))
         revision = assemble(tally.imager, readings, wave, coverage, tally.calibrated, self._optics)
-        return revision, coverage
+        return tally, revision, coverage
 
 
 def _table(
@@ -154,27 +162,38 @@ def _caught_up(tally: _Tally, measurement: Measurement, xp: ArrayModule) -> _Tal
     fresh = np.arange(len(tally.values), len(measurement.positions))
     if not len(fresh):
         return tally
-    values = measure(
-        _table(measurement, fresh, tally.calibrated, xp), xp.asarray(tally.weights), xp
-    )
+    values = _table(measurement, fresh, tally.calibrated, xp).measure(tally.weights)
     return replace(tally, values=np.concatenate([tally.values, to_host(values)]))
 
 
-def _spread(values: Array, coverage: Coverage, xp: ArrayModule) -> Array:
-    """Turn values (frames, n) into n images."""
-    if coverage.recovers and values.shape[1]:
-        images = Interpolator.on_grid(coverage.positions, coverage.shape, xp=xp)(values)
-    else:
-        images = xp.full((values.shape[1], *coverage.shape), np.nan, np.float32)
-    rows, columns = xp.asarray(coverage.positions.T)
-    images[:, rows, columns] = values.T
-    return images
+def _painted(
+    tally: _Tally, values: Array, used: NDArray[np.intp], coverage: Coverage, xp: ArrayModule
+) -> _Tally:
+    """Interpolate the rows that the new frames can change, which in most scans are few."""
+    canvas, (height, width), offset = tally.canvas, coverage.shape, coverage.rows.start
+    rows, top, bottom = coverage.positions[:, 0], 0, height
+    reach = int(np.ceil(REACH_GAPS / np.sqrt(coverage.ratio)))
+    if canvas is None or module_of(canvas) is not xp:
+        canvas = xp.empty((values.shape[1], *coverage.measurement.scan_shape), np.float32)
+    elif len(fresh := rows[used >= tally.painted_frames]):
+        start, stop = (row - offset for row in tally.painted_rows)
+        top = 0 if start > 0 else max(min(int(fresh.min()), stop) - reach, 0)
+        bottom = height if stop < height else min(max(int(fresh.max()), start) + reach, height)
+    first, last = max(top - reach, 0), min(bottom + reach, height)
+    near = np.flatnonzero((rows >= first) & (rows < last))
+    positions, known = coverage.positions[near] - (first, 0), values[xp.asarray(near)]
+    if known.size:
+        images = Interpolator.on_grid(positions, (last - first, width), xp=xp)(known)
+        images[:, xp.asarray(positions[:, 0]), xp.asarray(positions[:, 1])] = known.T
+        canvas[:, offset + top : offset + bottom] = images[:, top - first : bottom - first]
+    painted = offset, offset + height
+    return replace(tally, canvas=canvas, painted_frames=len(tally.values), painted_rows=painted)
 
 
-def _predict(values: Array, coverage: Coverage, xp: ArrayModule) -> Array:
+def _predict(values: Array, coverage: Coverage, xp: ArrayModule) -> Array | None:
     positions, held_out = coverage.positions, coverage.held_out
     if not len(held_out) or not values.shape[1]:
-        return values[:0].T
+        return None
     seen = np.delete(np.arange(len(positions)), held_out)
     operator = Interpolator.at_points(positions[seen], positions[held_out], xp=xp)
     return operator(values[xp.asarray(seen)])

@@ -33,6 +33,8 @@ class Revision:
     measured: NDArray[np.bool_]
     """Which positions of the scan have a frame."""
     mean_pattern: NDArray[np.float32]
+    recorded: Images
+    """For each image that one frame can give: its raw values, ordered as `image[measured]`."""
 
 
 def warned(report: Report, *warnings: str) -> Report:
@@ -61,6 +63,11 @@ class Coverage:
         self.recovers = method != "none" and self.ratio < 1
         self.held_out = choose_held_out(check, len(used), 0) if self.recovers else used[:0]
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether the images come straight from the frames."""
+        return not self.recovers and self.method in ("none", "interpolate")
+
     @cached_property
     def judge(self) -> Judge:
         return Judge(self.positions, self.held_out, self.shape)
@@ -68,10 +75,31 @@ class Coverage:
     @cached_property
     def blank(self) -> tuple[NDArray[Any], ...]:
         """The rows and columns on the whole scan where there are only empty frames."""
-        marks = np.zeros(self.measurement.scan_shape, bool)
-        marks[tuple(self.measurement.positions[self.empty].T)] = True
+        marks = self.measured.copy()
         marks[tuple(self.measurement.positions[~self.empty].T)] = False
         return np.nonzero(marks)
+
+    @cached_property
+    def measured(self) -> NDArray[np.bool_]:
+        marks = np.zeros(self.measurement.scan_shape, bool)
+        marks[tuple(self.measurement.positions.T)] = True
+        return marks
+
+    def recorded(self, values: NDArray[Any]) -> NDArray[np.float32]:
+        """Put values (n, frames) in the order of `image[measured]`, with zero for empty frames."""
+        flat = np.ravel_multi_index(self.positions.T, self.shape) + self.rows.start * self.shape[1]
+        places = np.flatnonzero(self.measured)
+        ordered = np.zeros((len(values), len(places)), np.float32)
+        ordered[:, np.searchsorted(places, flat)] = values
+        return ordered
+
+    def scattered(self, values: Array) -> Array:
+        """Turn values (frames, n) into n images of the reached rows, with nothing between."""
+        xp = module_of(values)
+        images = xp.full((values.shape[1], *self.shape), np.nan, np.float32)
+        rows, columns = xp.asarray(self.positions.T)
+        images[:, rows, columns] = values.T
+        return images
 
     def on_scan(self, images: Array) -> Array:
         """Return images (n, reached rows, columns) on the whole scan."""
@@ -99,7 +127,7 @@ class Readings:
     images: Array
     measured: Array
     """In each frame."""
-    predicted: Array
+    predicted: Array | None
     """For each held-out frame, without it."""
 
 
@@ -109,7 +137,7 @@ def detector_images(
     """Return the detector images and the centre of mass on the whole scan, and their quality."""
     named = imager.named(coverage.on_scan(readings.images))
     verdict = Verdict()
-    if len(coverage.held_out):
+    if readings.predicted is not None:
         reached = {name: to_host(image[coverage.rows]) for name, image in named.items()}
         measured, predicted = (
             imager.named(to_host(values)) for values in (readings.measured, readings.predicted)
@@ -124,6 +152,11 @@ def detector_images(
     return named, verdict
 
 
+def recorded_values(imager: Imager, readings: Readings, coverage: Coverage) -> Images:
+    named = imager.named(coverage.recorded(to_host(readings.measured)))
+    return named | imager.polar(named)
+
+
 def assemble(
     imager: Imager,
     readings: Readings,
@@ -136,7 +169,7 @@ def assemble(
     named, verdict = detector_images(imager, readings, coverage, calibrated)
     made = {
         name: to_host(image).astype(np.float32, copy=False)
-        for name, image in (named | imager.derived(named, wave)).items()
+        for name, image in (named | imager.polar(named) | imager.derived(named, wave)).items()
     }
     for image in made.values():
         image[: coverage.rows.start] = image[coverage.rows.stop :] = np.nan
@@ -146,8 +179,7 @@ def assemble(
     else:
         made["uncertainty"] = coverage.on_scan(verdict.uncertainty[None])[0]
 
-    measured = np.zeros(measurement.scan_shape, bool)
-    measured[tuple(measurement.positions.T)] = True
+    measured = coverage.measured
     exposed = measurement.positions if measurement.exposed is None else measurement.exposed
     made["dose"], dose_unit = dose_map(exposed, measured.shape, optics, measurement.dwell_ms)
     made["sampled"] = measured.astype(np.float32)
@@ -162,7 +194,8 @@ def assemble(
         quality=verdict.quality,
         warnings=(*_warnings(coverage, verdict, known), *calibrated.warnings),
     )
-    return Revision(images, report, measured, calibrated.detector.mean)
+    recorded = recorded_values(imager, readings, coverage)
+    return Revision(images, report, measured, calibrated.detector.mean, recorded)
 
 
 def _why_not_judged(coverage: Coverage) -> str:

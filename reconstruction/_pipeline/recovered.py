@@ -1,0 +1,98 @@
+"""A recovery with its frames, and what any detector or the phase reads in it."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._device import Array, ArrayModule
+from sparse4d.reconstruction._imaging.imager import Imager
+from sparse4d.reconstruction._imaging.wdd_exact import exact_wave
+from sparse4d.reconstruction._imaging.wdd_reduced import FINAL, reduced_wdd
+from sparse4d.reconstruction._imaging.wigner import Frequencies, Probe
+from sparse4d.reconstruction._pipeline.calibrate import Calibrated
+from sparse4d.reconstruction._pipeline.frames import FrameTable
+from sparse4d.reconstruction._pipeline.revision import Coverage, Readings, band_limit
+from sparse4d.reconstruction._recovery import Recovery, recover
+from sparse4d.reconstruction._recovery.arrays import Progress, spans
+from sparse4d.reconstruction._recovery.threads import THREADS, stream
+
+_IMAGE_COPIES = 4  # what projecting and transforming one image takes
+_MOST_IMAGES_AT_ONCE = 16  # more would leave the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Recovered:
+    calibrated: Calibrated
+    coverage: Coverage
+    frames: FrameTable
+    recovery: Recovery
+
+    def on(self, xp: ArrayModule) -> Self:
+        """Return it on the device that made it, or moved to the host."""
+        if xp is self.frames.xp:
+            return self
+        frames = self.frames.on_host()
+        recovery = Recovery.from_state(self.recovery.state(), frames, np)
+        return replace(self, frames=frames, recovery=recovery)
+
+    def read(self, imager: Imager) -> Readings:
+        frames, coverage, xp = self.frames, self.coverage, self.frames.xp
+        matrix = imager.detectors.matrix(frames.shape[1])
+        if coverage.is_raw or not matrix.size:
+            measured = frames.measure(matrix, np.float64)
+            return Readings(coverage.scattered(measured), measured.T, None)
+        weights, measured = xp.asarray(matrix, np.float32), frames.measure(matrix)
+        predicted = None
+        if len(coverage.held_out):
+            predicted = self.recovery.predict_held_out(weights)
+        return Readings(self.recovery.project(weights), measured.T, predicted)
+
+    def wave(self, budget_bytes: int, progress: Progress) -> Array:
+        """Return the object wave by Wigner distribution deconvolution."""
+        coverage, frames, known = self.coverage, self.frames, self.calibrated.calibration
+        grid, shape, xp = coverage.measurement.grid, coverage.measurement.scan_shape, frames.xp
+        if coverage.is_raw:
+            rows = frames.part(np.argsort(frames.positions[:, 0], kind="stable"))
+            probe, passed = Probe.on(grid, known), Frequencies.passed(shape, known)
+            mean = self.calibrated.detector.mean
+            return exact_wave(rows, rows.positions, mean, probe, passed, budget_bytes, xp, progress)
+        wdd = reduced_wdd(grid, shape, known, FINAL)
+        weights = xp.asarray(wdd.weights)
+
+        def share(part: slice) -> Array:
+            images = self.recovery.project(weights[:, part])
+            return wdd.spectrum(images, part.start, coverage.rows.start)
+
+        fitting = budget_bytes // (4 * _IMAGE_COPIES * THREADS * shape[0] * shape[1])
+        parts = spans(weights.shape[1], int(np.clip(fitting, 1, _MOST_IMAGES_AT_ONCE)))
+        spectrum = 0
+        for done, made in enumerate(stream(share, parts, xp), 1):
+            spectrum += made
+            progress(done / len(parts))
+        return wdd.frequencies.object_wave(spectrum)
+
+
+def recover_scan(
+    frames: FrameTable,
+    coverage: Coverage,
+    calibrated: Calibrated,
+    settings: Settings,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Recovery:
+    return recover(
+        frames,
+        coverage.positions,
+        coverage.shape,
+        coverage.method,
+        settings=settings.bpfa,
+        band_limit=band_limit(calibrated.calibration),
+        valid=~calibrated.detector.bad.masked.ravel(),
+        held_out=coverage.held_out,
+        xp=frames.xp,
+        executor=executor,
+        progress=progress,
+    )
