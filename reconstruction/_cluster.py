@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 
 CONNECT_S = 10.0
 PATIENCE_S = 60.0  # how long work waits on a cluster that has no worker
+WORKER_BYTES = 1500 << 20  # what a point of a sweep may take
 _DASK_SETTINGS = {
     # Arguments travel inside the task on purpose: there they outlive a worker's death.
     "distributed.admin.large-graph-warning-threshold": "4GiB",
@@ -71,10 +72,13 @@ def _restore_environment(before: dict[str, str]) -> None:
             os.environ[name] = before[name]
 
 
-def worker_environments(gpus: int, cores: int, visible: str | None) -> list[dict[str, str]]:
+def worker_environments(
+    gpus: int, cores: int, memory_bytes: int, visible: str | None
+) -> list[dict[str, str]]:
     """Return the variables of each local worker: one worker for each GPU, or else for each core."""
     if not gpus:
-        return [{"NUMBA_NUM_THREADS": "1"}] * cores
+        workers = max(1, min(cores, memory_bytes // WORKER_BYTES))
+        return [{"NUMBA_NUM_THREADS": str(cores // workers)}] * workers
     names = visible.split(",")[:gpus] if visible else map(str, range(gpus))
     threads = str(max(1, cores // gpus))
     return [{"CUDA_VISIBLE_DEVICES": name.strip(), "NUMBA_NUM_THREADS": threads} for name in names]
@@ -84,11 +88,12 @@ def worker_environments(gpus: int, cores: int, visible: str | None) -> list[dict
 def _local_cluster() -> Iterator[Any]:
     from dask.system import CPU_COUNT
     from distributed import Nanny, Scheduler, Security, SpecCluster
+    from distributed.system import MEMORY_LIMIT
 
     # Dask runs whatever reaches its ports, so throwaway certificates keep other local users out.
     security = Security.temporary()
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    environments = worker_environments(find_gpus()[0], CPU_COUNT, visible)
+    environments = worker_environments(find_gpus()[0], CPU_COUNT, MEMORY_LIMIT, visible)
     with TemporaryDirectory(prefix="sparse4d-", ignore_cleanup_errors=True) as scratch:
         shared = {
             "host": "127.0.0.1",

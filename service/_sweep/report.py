@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
@@ -10,7 +11,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from PIL import Image
 
+from sparse4d._model import Model
 from sparse4d._scan import grid_shape
+from sparse4d.reconstruction._scores import Score
 from sparse4d.service._outputs.atomic import publish_bytes
 from sparse4d.service._outputs.record import SOFTWARE
 from sparse4d.service._outputs.styles import style
@@ -21,6 +24,7 @@ from sparse4d.service._sweep.study import REFERENCE_TEXT, percent
 from sparse4d.service._sweep.table import csv_bytes
 
 _DPI = 100
+_SETTING = ("Method", "Pattern", "Positions", "Detector factor")
 
 
 def write_report(out: Path, results: Results) -> Path:
@@ -54,6 +58,8 @@ def _answer(results: Results) -> Iterator[str]:
         )
         yield _text("These data are simulated." + flattery * specimen.built_in, "caution")
     yield _text(results.verdict(), "verdict")
+    if (point := results.sparsest()) and (warnings := results.warnings_at(point)):
+        yield _text(f"At that setting the reconstruction warns: {warnings}", "caution")
     yield _text(
         f"All scores are against {REFERENCE_TEXT[study.reference]}, over that image's range and "
         "after the best offset and gain. Below 100 % of the positions, images are recovered from "
@@ -66,10 +72,9 @@ def _answer(results: Results) -> Iterator[str]:
         if point := results.sparsest(method, pattern):
             scores = results.rows[point].scores
             worst = min(scores[name] for name in results.goal.judged)
-            text = "as reference" if worst.is_exact else f"{worst.psnr_db:.1f} dB, {worst.ssim:.3f}"
-            row = [percent(point.ratio), str(point.factor), text]
+            row = [percent(point.ratio), str(point.factor), _score_text(worst)]
         rows.append([method, pattern, *row])
-    yield _table(("Method", "Pattern", "Positions", "Detector factor", "PSNR, SSIM"), rows)
+    yield _table((*_SETTING, "PSNR, SSIM"), rows)
     for warning in dict.fromkeys((*specimen.warnings, *results.reference.report.warnings)):
         yield _text(warning, "caution")
 
@@ -93,6 +98,7 @@ def _figures(results: Results, folder: Path) -> Iterator[str]:
     yield _text("A setting that gives the reference itself has no PSNR to plot.")
     yield picture("psnr", f"Peak signal-to-noise ratio{against}", curves(results, "psnr_db"))
     yield picture("ssim", f"Structural similarity{against}", curves(results, "ssim"))
+    yield from _numbers(results)
     name = "phase" if "phase" in goal.scored else goal.judged[0]
     for bare, heading in ((False, "with inpainting"), (True, "without inpainting")):
         series = [pair for pair in study.series if (pair[0] == "none") == bare]
@@ -106,6 +112,24 @@ def _figures(results: Results, folder: Path) -> Iterator[str]:
     yield "<h2>Dose</h2>"
     yield _text("The mean follows the ratio. The peak falls once footprints stop overlapping.")
     yield picture("dose", f"Dose, each map from zero to its own peak\n{origin}", dose_maps(results))
+
+
+def _numbers(results: Results) -> Iterator[str]:
+    names = results.goal.scored
+    rows = (
+        [point.method, point.pattern, percent(point.ratio), str(point.factor)]
+        + [_score_text(row.scores.get(name)) for name in names]
+        for point, row in results.rows.items()
+    )
+    yield "<details><summary>The same as numbers: PSNR, SSIM</summary>"
+    yield _table((*_SETTING, *(style(name).title for name in names)), rows)
+    yield "</details>"
+
+
+def _score_text(score: Score | None) -> str:
+    if score is None:
+        return "not available"
+    return "as reference" if score.is_exact else f"{score.psnr_db:.1f} dB, {score.ssim:.3f}"
 
 
 def _costs(results: Results) -> Iterator[str]:
@@ -129,11 +153,7 @@ def _costs(results: Results) -> Iterator[str]:
 
 def _record(results: Results) -> Iterator[str]:
     specimen, report = results.specimen, results.reference.report
-    warned = [
-        (str(point), " ".join(own))
-        for point, row in results.rows.items()
-        if (own := [text for text in row.report.warnings if text not in report.warnings])
-    ]
+    warned = [(str(point), text) for point in results.rows if (text := results.warnings_at(point))]
     if warned:
         yield "<h2>Warnings</h2>"
         yield _text("What the reconstruction said of each setting, without sight of the reference.")
@@ -143,22 +163,26 @@ def _record(results: Results) -> Iterator[str]:
     shape = (*grid_shape(specimen.scan), *specimen.grid.shape)
     facts = {
         "Data": "{} × {} positions of {} × {} pixels".format(*shape),
-        "Study": results.study.model_dump_json(exclude_none=True),
-        "Optics": specimen.optics.model_dump_json(exclude_none=True),
-        "Calibration": report.calibration.model_dump_json(exclude_defaults=True)[:2000],
-        "Settings": specimen.settings.model_dump_json(exclude={"method"}, exclude_none=True),
+        "Study": _fields(results.study),
+        "Optics": _fields(specimen.optics),
+        "Calibration": _fields(report.calibration, "sources", "measured"),
+        "Settings": _fields(specimen.settings, "method"),
         "Software": f"{SOFTWARE} on {', '.join(devices)}",
     }
     yield _table(("Item", "Value"), facts.items())
 
 
+def _fields(model: Model, *left_out: str) -> str:
+    values = model.model_dump(mode="json", exclude_none=True, exclude=set(left_out))
+    texts = (f"{name} = {json.dumps(value)[:600]}" for name, value in values.items() if value != [])
+    return "; ".join(texts).replace('"', "")
+
+
 def _png(figure: Figure) -> bytes:
     drawn, packed = io.BytesIO(), io.BytesIO()
     figure.savefig(drawn, format="png", dpi=_DPI, pil_kwargs={"compress_level": 0})
-    with Image.open(drawn) as image:
-        image.convert("RGB").quantize(dither=Image.Dither.NONE).save(
-            packed, "PNG"
-        )  # a third the size
+    with Image.open(drawn) as image:  # a palette makes it a third the size
+        image.convert("RGB").quantize(dither=Image.Dither.NONE).save(packed, "PNG")
     return packed.getvalue()
 
 

@@ -152,6 +152,11 @@ class Results:
         )
         return min(good, key=rank, default=None)
 
+    def warnings_at(self, point: Point) -> str:
+        """Return what was said of `point`, and not of the reference too."""
+        common = self.reference.report.warnings
+        return " ".join(text for text in self.rows[point].report.warnings if text not in common)
+
     def verdict(self) -> str:
         point = self.sparsest()
         if point is None:

@@ -1,20 +1,24 @@
 """Work through a study's points, keeping each so that an interrupted sweep can resume."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, as_completed
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sparse4d._optics import Optics
 from sparse4d._report import Calibration
 from sparse4d._scan import Scan
 from sparse4d._settings import Settings
+from sparse4d.reconstruction._recovery.arrays import Progress, no_progress, part_of
 from sparse4d.service._sweep.results import Results, Specimen, goal_of
 from sparse4d.service._sweep.source import Source, fingerprint, thinned_grid
 from sparse4d.service._sweep.study import RAW, Point, Study
 from sparse4d.service._sweep.trial import Outcome, Trial
 
 _GEOMETRY = {"centre", "disc_radius_px", "rotation_deg", "flip"}
+_UNPACKING_SHARE = 0.1  # of the progress bar
 
 
 def run_sweep(
@@ -26,34 +30,28 @@ def run_sweep(
     *,
     device: str = "cpu",
     executor: Executor | None = None,
-    progress: Callable[[float], None] = lambda fraction: None,
+    progress: Progress = no_progress,
 ) -> Results:
     """Return the study's results, computing only the points that `folder` does not hold yet."""
     specimen, raw = _prepare(source, study, optics, settings)
     folder.mkdir(parents=True, exist_ok=True)
+    runner = _Runner(folder, folder.resolve() / f"{raw.data_name}.frames", device, executor)
+    try:
+        runner.complete([raw], no_progress, part_of(progress, 0, _UNPACKING_SHARE))
+        full = runner.load(raw)
+        goal = goal_of(study, full)
+        calibrated = _with_calibration(raw, full.report.calibration)
 
-    def outcome_of(trial: Trial) -> Outcome:
-        if not (outcome := Outcome.load(folder / trial.file_name)):
-            [(_, outcome)] = _run([trial], device, executor)
-            outcome.save(folder / trial.file_name)
-        return outcome
+        def trial_at(point: Point) -> Trial:
+            return raw if (trial := calibrated.at(point)).point == RAW else trial
 
-    full = outcome_of(raw)
-    goal = goal_of(study, full)
-    calibrated = _with_calibration(raw, full.report.calibration)
-
-    def trial_at(point: Point) -> Trial:
-        return raw if (trial := calibrated.at(point)).point == RAW else trial
-
-    trials = dict.fromkeys(map(trial_at, (*study.points, study.reference_point)))
-    waiting = [trial for trial in trials if not Outcome.load(folder / trial.file_name)]
-    done = len(trials) - len(waiting)
-    progress(done / len(trials))
-    for trial, outcome in _run(waiting, device, executor):
-        outcome.save(folder / trial.file_name)
-        done += 1
-        progress(done / len(trials))
-    return Results(study, specimen, goal, lambda point: outcome_of(trial_at(point)))
+        trials = map(trial_at, (*study.points, study.reference_point))
+        runner.complete(trials, part_of(progress, _UNPACKING_SHARE, 1), no_progress)
+    finally:
+        for copy in folder.glob("*.frames*"):  # also those of sweeps that were killed
+            with suppress(OSError):  # Windows, while a worker still has it open
+                copy.unlink()
+    return Results(study, specimen, goal, lambda point: runner.load(trial_at(point)))
 
 
 def _prepare(
@@ -95,16 +93,42 @@ def _with_calibration(trial: Trial, found: Calibration) -> Trial:
     return replace(trial, optics=optics, settings=settings)
 
 
-def _run(
-    trials: list[Trial], device: str, executor: Executor | None
-) -> Iterator[tuple[Trial, Outcome]]:
-    if executor is None:
-        yield from ((trial, trial.run(device)) for trial in trials)
-        return
-    futures = {executor.submit(trial.run, device): trial for trial in trials}
-    try:
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
-    finally:
-        for future in futures:
-            future.cancel()
+@dataclass(frozen=True)
+class _Runner:
+    folder: Path
+    copy: Path
+    """Where compressed frames are unpacked for the length of the sweep."""
+    device: str
+    executor: Executor | None
+
+    def load(self, trial: Trial) -> Outcome:
+        if outcome := Outcome.load(self.folder / trial.file_name):
+            return outcome
+        raise OSError(f"{self.folder / trial.file_name} has gone; run the sweep again")
+
+    def complete(self, trials: Iterable[Trial], progress: Progress, unpacking: Progress) -> None:
+        """Run and save the trials that are not saved yet."""
+        efforts = {trial: math.sqrt(trial.scan.ratio) / trial.factor for trial in trials}
+        waiting = [trial for trial in efforts if not Outcome.load(self.folder / trial.file_name)]
+        total = sum(efforts.values())
+        done = total - sum(efforts[trial] for trial in waiting)
+        if sum(trial.scan.ratio for trial in waiting) >= 0.5:  # fewer frames are not worth it
+            waiting[0].source.unpack(self.copy, unpacking)
+        for trial, outcome in self._run(waiting):
+            outcome.save(self.folder / trial.file_name)
+            done += efforts[trial]
+            progress(min(done / total, 1))
+        progress(1)
+
+    def _run(self, trials: list[Trial]) -> Iterator[tuple[Trial, Outcome]]:
+        if self.executor is None:
+            yield from ((trial, trial.run(self.copy, self.device)) for trial in trials)
+            return
+        submit = self.executor.submit
+        futures = {submit(trial.run, self.copy, self.device): trial for trial in trials}
+        try:
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+        finally:
+            for future in futures:
+                future.cancel()

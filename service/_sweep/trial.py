@@ -17,7 +17,7 @@ from sparse4d._report import Report
 from sparse4d._scan import Scan
 from sparse4d._settings import Settings
 from sparse4d.reconstruction._device import select_device
-from sparse4d.reconstruction._pipeline import analyse
+from sparse4d.reconstruction._pipeline import analyse, warned
 from sparse4d.service._outputs.atomic import published
 from sparse4d.service._sweep.source import Source, fingerprint, sample
 from sparse4d.service._sweep.study import Point
@@ -82,15 +82,17 @@ class Trial:
         return Point(self.settings.method, self.scan.pattern, self.scan.ratio, self.factor)
 
     @property
+    def data_name(self) -> str:
+        return _digest(self.fingerprint, self.modified_ns, self.source.options.model_dump_json())
+
+    @property
     def file_name(self) -> str:
         """Differs whenever the images could, so that a resumed sweep takes nothing stale."""
-        models = (self.source.options, self.scan, self.optics, self.settings)
-        inputs = (__version__, self.fingerprint, self.modified_ns)
-        text = repr((*inputs, *(model.model_dump_json() for model in models)))
-        point, digest = self.point, hashlib.sha256(text.encode()).hexdigest()[:16]
+        models = (model.model_dump_json() for model in (self.scan, self.optics, self.settings))
+        point, digest = self.point, _digest(__version__, self.data_name, *models)
         return f"{point.method}-{point.pattern}-{point.ratio:g}-{point.factor}-{digest}.npz"
 
-    def run(self, device_request: str) -> Outcome:
+    def run(self, copy: Path, device_request: str) -> Outcome:
         device, warnings = select_device(device_request)  # here, since a worker has its own GPU
         started = time.perf_counter()
         try:
@@ -100,12 +102,15 @@ class Trial:
                         f"{self.source.path} is not the file that the sweep began with; "
                         "it must stay unchanged, at the same path on every worker"
                     )
-                measurement = sample(recording, self.scan, self.factor)
+                measurement = sample(recording, copy, self.scan, self.factor)
                 result = analyse(measurement, self.optics, self.settings, device=device)
         except InputError as error:
             raise InputError(f"at {self.point}: {error}") from None
         virtual = (detector.name for detector in self.settings.virtual_detectors)
         names = [name for name in (*SCORED_IMAGES, "bf", *virtual, "dose") if name in result.images]
         images = {name: result.images[name] for name in names}
-        report = result.report.model_copy(update={"warnings": (*warnings, *result.report.warnings)})
-        return Outcome(images, report, time.perf_counter() - started)
+        return Outcome(images, warned(result.report, *warnings), time.perf_counter() - started)
+
+
+def _digest(*inputs: object) -> str:
+    return hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]

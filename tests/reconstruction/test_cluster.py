@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 from concurrent.futures import wait
+from contextlib import nullcontext
 
 import psutil
 import pytest
@@ -13,7 +14,9 @@ import pytest
 from sparse4d import InputError
 from sparse4d.reconstruction import _cluster
 from sparse4d.reconstruction._cluster import cluster, worker_environments
-from tests.clusters import two_workers, worker_pids
+from sparse4d.service._sweep import report
+from tests.clusters import one_worker_killed, two_workers, worker_pids
+from tests.service.sweep.sweeps import scores, sweep, write_scan
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +41,16 @@ def test_arguments_results_and_errors_arrive_as_they_are(executor):
     assert executor.submit(dict, key=(len, "ab")).result(60) == {"key": (len, "ab")}
     with pytest.raises(ZeroDivisionError):
         executor.submit(operator.truediv, 1, 0).result(60)
+
+
+def test_a_sweep_that_loses_a_worker_scores_as_on_one_machine(executor, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "_figures", lambda *_: ())
+    flags = [write_scan(tmp_path / "scan.h5"), "--probe-ratios", "10%,20%", "--detector-factors", 2]
+    sweep(*flags, "--out", tmp_path / "alone")
+    monkeypatch.setattr(_cluster, "cluster", {"local": nullcontext(executor)}.get)
+    with one_worker_killed(executor):
+        sweep(*flags, "--scheduler", "local", "--out", tmp_path / "spread")
+    assert scores(tmp_path / "spread") == scores(tmp_path / "alone")
 
 
 def test_cancelled_work_does_not_hold_up_a_wait(executor):
@@ -82,6 +95,7 @@ def test_each_local_worker_gets_one_gpu_or_one_core():
     def gpus(*arguments):
         return [each.get("CUDA_VISIBLE_DEVICES") for each in worker_environments(*arguments)]
 
-    assert gpus(0, 3, None) == [None] * 3
-    assert gpus(2, 16, None) == ["0", "1"]
-    assert gpus(2, 16, "3, GPU-ab") == ["3", "GPU-ab"]
+    assert gpus(0, 3, 64 << 30, None) == [None] * 3
+    assert gpus(2, 16, 64 << 30, None) == ["0", "1"]
+    assert gpus(2, 16, 64 << 30, "3, GPU-ab") == ["3", "GPU-ab"]
+    assert worker_environments(0, 16, 6 << 30, None) == [{"NUMBA_NUM_THREADS": "4"}] * 4
