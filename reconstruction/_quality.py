@@ -10,6 +10,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from sparse4d._report import Quality
+from sparse4d._settings import BUILT_IN_IMAGES
 
 Values = Mapping[str, NDArray[Any]]
 Indices = NDArray[np.intp]
@@ -77,11 +78,13 @@ class Judge:
             span = max(known.max(), np.nanmax(image)) - min(known.min(), np.nanmin(image))
             psnr_db = -10 * np.log10(max(mean_square / span**2, 10 ** (-BEST_DB / 10)))
             quality[name] = Quality(psnr_db=round(float(psnr_db), 1))
+            if name not in BUILT_IN_IMAGES:
+                continue  # so that a new virtual detector changes nothing else
             terms.append((floor / span**2, growth / span**2))
             if (contrast := float(known.var()) - noise[name]) > noise[name]:
                 unexplained[name] = growth * mean_gap / contrast
         if not terms:
-            return Verdict()
+            return Verdict(quality)
         floor, growth = np.mean(terms, axis=0).tolist()
         return Verdict(quality, unexplained, np.sqrt(floor + growth * self._gaps))
 

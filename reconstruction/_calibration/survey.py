@@ -73,7 +73,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
             block = raw.astype(np.float32)
         tiles = np.flatnonzero(membership[:, part].any(axis=1))
         members = membership[tiles, part]
-        if not (raw.max() < ceiling and (raw.dtype.kind != "f" or block.min() > -np.inf)):
+        if not (float(raw.max()) < ceiling and (raw.dtype.kind != "f" or block.min() > -np.inf)):
             finite = np.isfinite(block)
             unusable = ~finite | (block >= ceiling)
             clipped += (unusable & finite).sum(axis=0)
