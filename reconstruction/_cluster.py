@@ -91,7 +91,10 @@ def _local_cluster() -> Iterator[Any]:
     from distributed.system import MEMORY_LIMIT
 
     # Dask runs whatever reaches its ports, so throwaway certificates keep other local users out.
-    security = Security.temporary()
+    try:
+        security = Security.temporary()
+    except ImportError:
+        raise InputError("a local cluster needs cryptography; install sparse4d[cluster]") from None
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     environments = worker_environments(find_gpus()[0], CPU_COUNT, MEMORY_LIMIT, visible)
     with TemporaryDirectory(prefix="sparse4d-", ignore_cleanup_errors=True) as scratch:

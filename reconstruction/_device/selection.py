@@ -25,7 +25,7 @@ def select_device(request: str) -> tuple[str, list[str]]:
         raise InputError(f"the device {match[0]} needs a GPU, but {absence}, or use --device cpu")
     if any(number >= count for number in numbers):
         raise InputError(f"there is no GPU {match[0]}; choose from cuda:0 to cuda:{count - 1}")
-    warnings = []
+    warnings: list[str] = []
     for device in (f"cuda:{number}" for number in numbers):
         if (fault := _fault(device)) is None:
             return device, warnings

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -95,7 +96,7 @@ def _gallery(
         axes.set_xlabel("✓ " * shown.is_good + shown.caption, size=9, color=colour)
     length, text = scale_bar_length(width, results.specimen.optics.scan_step_nm)
     first = figure.axes[0]
-    look = {"transform": first.transAxes, "color": "white"}
+    look: dict[str, Any] = {"transform": first.transAxes, "color": "white"}
     first.plot((0.05, 0.05 + length / width), (0.05, 0.05), linewidth=3, **look)
     first.text(0.05, 0.1, text, size=8, bbox={"fc": "black", "pad": 1, "lw": 0}, **look)
     return figure

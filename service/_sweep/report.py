@@ -94,6 +94,8 @@ def _figures(results: Results, folder: Path) -> Iterator[str]:
     if point := results.sparsest():
         yield "<h2>The sparsest setting beside the reference</h2>"
         yield picture("sparsest", f"{point}{against}", comparison(results, point))
+    else:
+        (folder / "sparsest.png").unlink(missing_ok=True)  # it met an earlier run's goal
     yield "<h2>Quality</h2>"
     yield _text("A setting that gives the reference itself has no PSNR to plot.")
     yield picture("psnr", f"Peak signal-to-noise ratio{against}", curves(results, "psnr_db"))
