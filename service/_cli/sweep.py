@@ -34,6 +34,9 @@ def _study(
     ] = "",
     min_psnr_db: Annotated[float | None, _goal("25 if no quality is named.")] = None,
     min_ssim: Annotated[float | None, _goal("Up to 1.")] = None,
+    simulated: Annotated[
+        bool, Option("--simulated", help="Label the results so, if the file does not say it.")
+    ] = False,
 ) -> dict[str, Any]:
     return locals() | {
         "probe_ratios": _ratios(probe_ratios),
@@ -91,6 +94,10 @@ def sweep(
 
     if grid["methods"] and "method" in settings.model_fields_set:
         raise InputError("--method and --methods say the same thing; give one of them")
+    if file is None and file_options != type(file_options)():
+        raise InputError("the flags for a recorded file need one; name it, or leave them out")
+    if out.is_file():
+        raise InputError(f"{out} is a file; give --out a folder")
     study = Study(**grid | {"methods": grid["methods"] or [settings.method]})
     source = Source(file and file.resolve(), file_options)
     if scheduler is None:

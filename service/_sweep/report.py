@@ -165,7 +165,7 @@ def _record(results: Results) -> Iterator[str]:
     shape = (*grid_shape(specimen.scan), *specimen.grid.shape)
     facts = {
         "Data": "{} × {} positions of {} × {} pixels".format(*shape),
-        "Study": _fields(results.study),
+        "Study": _fields(results.study, "simulated"),
         "Optics": _fields(specimen.optics),
         "Calibration": _fields(report.calibration, "sources", "measured"),
         "Settings": _fields(specimen.settings, "method"),

@@ -70,7 +70,7 @@ def _prepare(
         optics = recording.optics_with(optics)
         specimen = Specimen(
             description=recording.description,
-            simulated=recording.simulated,
+            simulated=recording.simulated or study.simulated,
             built_in=source.path is None,
             scan=scan,
             grid=recording.grid,

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sparse4d._model import Model, Seed, Side
 from sparse4d._scan import Pattern
@@ -38,10 +38,10 @@ class Point:
 class Study(Model):
     """The grid to cross, and the quality to look for in it."""
 
-    probe_ratios: tuple[Ratio, ...] = Field(min_length=1, max_length=32)
-    detector_factors: tuple[Side, ...] = Field(min_length=1, max_length=8)
-    methods: tuple[Method, ...] = Field(min_length=1)
-    patterns: tuple[Literal["uds", "blue-noise", "line-hop"], ...] = Field(min_length=1)
+    probe_ratios: tuple[Ratio, ...] = Field(max_length=32)
+    detector_factors: tuple[Side, ...] = Field(max_length=8)
+    methods: tuple[Method, ...]
+    patterns: tuple[Literal["uds", "blue-noise", "line-hop"], ...]
     seed: Seed = 0
     dwell_ms: float | None = Field(None, ge=1e-6, le=600_000)
     reference: Reference = "raw"
@@ -49,6 +49,14 @@ class Study(Model):
     """The images that must meet the quality. The default is the phase, or else all."""
     min_psnr_db: float | None = None
     min_ssim: float | None = Field(None, ge=-1, le=1)
+    simulated: bool = False
+    """Says so for a file that does not say it itself."""
+
+    @model_validator(mode="after")
+    def _has_points(self) -> Self:
+        if not (self.probe_ratios and self.detector_factors and self.methods and self.patterns):
+            raise ValueError("a list of the grid is empty; give it a value, or leave its flag out")
+        return self
 
     @property
     def ratios(self) -> list[float]:

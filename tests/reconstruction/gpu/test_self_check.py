@@ -1,5 +1,7 @@
 """The self-check passes a sound device, and catches each way of being wrong that we can stage."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,9 @@ from sparse4d import InputError, Settings
 from sparse4d.reconstruction._device import coding, describe_gpus, select_device
 from sparse4d.reconstruction._device.self_check import BPFA, IMAGES, OPTICS, TOLERANCES, small_scan
 from sparse4d.reconstruction._pipeline import analyse
+from sparse4d.service._config import Config
+from sparse4d.service._doctor import findings
+from sparse4d.service._worker.engine import Engine
 from tests.reconstruction.gpu import device_array
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 
@@ -34,11 +39,16 @@ def assert_refused(words):
     assert not is_sound and words in line
 
 
-def test_a_kernel_that_is_slightly_wrong_is_refused(monkeypatch):
+def test_a_kernel_that_is_slightly_wrong_is_refused_by_doctor_and_worker(monkeypatch, tmp_path):
     wrong = coding.kernel_source().replace("precision = 1,", "precision = 1.5f,")
     monkeypatch.setattr(coding, "kernel_source", lambda: wrong)
     with stand_in_installed():
         assert_refused("BPFA kernel differs")
+        config = Config(data_dir=tmp_path)
+        [failure] = [line for is_sound, line in findings(config, None) if not is_sound]
+        engine = Engine(config, ExitStack())
+        engine.warm_up()
+    assert "BPFA kernel differs" in failure and engine.device == "cpu"
 
 
 @pytest.mark.parametrize("error", [1.01, np.nan])

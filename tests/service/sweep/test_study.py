@@ -114,7 +114,8 @@ def test_the_papers_reference_is_the_full_data_through_bpfa(studied, tmp_path):
 def test_a_file_without_optics_is_scored_on_what_it_can_give(tmp_path):
     np.save(tmp_path / "scan.npy", cube())
     flags = ["--virtual-detector", "Ring:8-12px", "--judge", "ring", "--min-ssim", 1]
-    printed = sweep(tmp_path / "scan.npy", *SMALL, *flags, "--out", tmp_path)
+    printed = sweep(tmp_path / "scan.npy", *SMALL, *flags, "--simulated", "--out", tmp_path)
+    assert "These data are simulated." in (tmp_path / "report.html").read_text("utf-8")
     assert "No setting that was tried reaches an SSIM of 1 in Ring" in printed
     rows = table(tmp_path)
     assert "phase" not in {image for *_, image in rows}
@@ -149,6 +150,7 @@ def test_a_sample_holds_the_visited_frames_however_they_are_read(
         (["--probe-ratios", ""], "6.25%,25%"),
         (["--detector-factors", "32"], "exceeds the 24x20 pixels"),
         (["--detector-factors", "0"], "detector_factors"),
+        (["--detector-factors", ","], "is empty"),
         (["--methods", "bpfa"], "per-pixel"),
         (["--method", "joint"], "give one of them"),
         (["--patterns", "spiral"], "line-hop"),
@@ -169,6 +171,8 @@ def test_data_that_cannot_be_a_reference_are_refused(tmp_path):
     where = ["--positions", tmp_path / "at.csv", "--scan", "4x4"]
     with pytest.raises(InputError, match="each of the 16 positions"):
         sweep(tmp_path / "few.npy", *where, "--out", tmp_path)
+    with pytest.raises(InputError, match="need one"):
+        sweep("--scan", "4x4", "--out", tmp_path)
     np.save(tmp_path / "flat.npy", np.ones((6, 8, 8, 8), np.uint8))
     with pytest.raises(InputError, match="no image with any contrast"):
         sweep(tmp_path / "flat.npy", "--out", tmp_path)
