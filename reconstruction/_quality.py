@@ -19,8 +19,10 @@ CHECK_SHARE = 0.08
 FEWEST_CHECKS = 8
 MOST_CHECKS = 256
 BEST_DB = 99.0
+MOST_NOISE = 0.9  # of the error: the noise is itself an estimate, and errs on the high side
+CARRIED_NOISE = 2.5  # a check's error holds its own noise and that of its neighbours
 # An image that leaves this share of the specimen's variance unexplained may show a false lattice.
-MOST_UNEXPLAINED = 0.25
+MOST_UNEXPLAINED = 0.3
 RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
@@ -69,8 +71,10 @@ class Judge:
             known, usable = values[np.isfinite(values)], np.isfinite(squares)
             if usable.sum() < FEWEST_CHECKS / 2 or np.ptp(known) <= 1e-6 * np.abs(known).max():
                 continue
-            error = float(squares[usable].mean())
-            floor = min(max(noise[name], 0), error)
+            error = _tamed_mean(squares[usable])
+            # Noise well above the whole error shows a camera whose noise is not that of counting.
+            shot = noise[name] if 0 < noise[name] < 2.5 * error else 0
+            floor = min(shot, MOST_NOISE * error)
             growth = (error - floor) / float(self._held_out_gaps[usable].mean())
             at_samples = float(np.nanmean((image[self._positions] - values) ** 2))
             share = self._unvisited_share
@@ -81,20 +85,29 @@ class Judge:
             if name not in BUILT_IN_IMAGES:
                 continue  # so that a new virtual detector changes nothing else
             terms.append((floor / span**2, growth / span**2))
-            if (contrast := float(known.var()) - noise[name]) > noise[name]:
-                unexplained[name] = growth * mean_gap / contrast
+            if (contrast := float(known.var()) - shot) > shot:
+                beyond_noise = max(error - CARRIED_NOISE * shot, 0) / (error - floor or 1)
+                unexplained[name] = beyond_noise * growth * mean_gap / contrast
         if not terms:
             return Verdict(quality)
         floor, growth = np.mean(terms, axis=0).tolist()
         return Verdict(quality, unexplained, np.sqrt(floor + growth * self._gaps))
 
 
-def sparsity_warning(verdict: Verdict, ratio: float, band_limit: float | None) -> str | None:
+def _tamed_mean(squares: NDArray[np.float64]) -> float:
+    """A check in a corner can miss by more than all the others together, and stands for little."""
+    ordered = np.sort(squares)
+    return float(np.minimum(ordered, 1.5 * ordered[-2 - len(ordered) // 128]).mean())
+
+
+def sparsity_warning(
+    verdict: Verdict, checks: int, ratio: float, band_limit: float | None
+) -> str | None:
     """`band_limit` is the finest detail that the probe passes, in cycles per scan step."""
     if not verdict.unexplained:
         return None
     missed = float(np.median(list(verdict.unexplained.values())))
-    if missed <= MOST_UNEXPLAINED:
+    if missed * (1 + 3 / np.sqrt(checks)) <= MOST_UNEXPLAINED:  # few checks can be lucky
         return None
     # A sample every half probe width is enough for any specimen that has been tried.
     wanted = max(2 * ratio, band_limit**2) if band_limit else 4 * ratio

@@ -9,6 +9,7 @@ from sparse4d._readout import PixelGrid
 from sparse4d.reconstruction._calibration.disc import Disc, fit_disc
 
 FEWEST_TILES = 6
+FEWEST_FRAMES = 16
 LEAST_DRIFT_PX = 0.4
 LEAST_EXPLAINED = 0.9
 
@@ -25,7 +26,7 @@ def find_descan(
     `patterns` are the means of parts of the scan. Atoms move intensity inside the disc and leave
     its edge in place; a field that moves the whole disc seldom grows evenly across the scan.
     """
-    if len(patterns) < FEWEST_TILES:
+    if len(patterns) < FEWEST_TILES or frames.sum() < FEWEST_FRAMES:
         return None
     outlines = np.clip((patterns - disc.background) / disc.height, 0.2, 0.8) - 0.2
     areas = outlines.sum(axis=(1, 2))

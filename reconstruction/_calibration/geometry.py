@@ -100,16 +100,15 @@ class Ledger:
         self._offer("rotation_deg", rotation, "measured" if found.sign_is_clear else "assumed")
         if not found.sign_is_clear:
             self.warnings.append(
-                f"The data cannot tell a rotation of {rotation:g}° from {wrapped(rotation + 180):g}°, "
-                "so the sign of the phase and the centre of mass is unknown. Declare rotation_deg."
+                f"The data cannot tell a rotation of {rotation:g}° from its opposite, so the sign "
+                "of the phase and the centre of mass is unknown. Declare rotation_deg."
             )
 
     def contradict_flip(self, free: Orientation) -> None:
         """Note that the data prefer the mirror image of a flip that was declared on its own."""
         self.measured["flip"] = free.flip
-        self.warnings.append(
-            f"The declared flip is used, but the data say {_orientation(free.rotation_deg, free.flip)}."
-        )
+        shown = _orientation(free.rotation_deg, free.flip)
+        self.warnings.append(f"The declared flip is used, but the data say {shown}.")
 
     def _offer(self, name: str, value: Any, source: Source) -> None:
         if value is not None and self.values.get(name) is None:
@@ -156,13 +155,19 @@ class Ledger:
         self._offer("disc_radius_px", radius, "measured")
 
     def _compare_descan(self, found: DetectorFindings) -> None:
-        if found.descan is None or self.sources["descan"] != "declared":
+        if found.descan is None:
+            return
+        slopes = ",".join(f"{slope:z.3f}" for slope in found.descan.ravel())
+        if self.sources["descan"] != "declared":
+            self.warnings.append(
+                f"The disc drifts by {slopes} sensor pixels a step, so each frame is shifted back. "
+                "If that is the specimen's own field, set descan to off."
+            )
             return
         declared = np.array(self.values.get("descan") or 0.0)
         if np.abs(found.descan - declared).max() > 0.25 * np.abs(found.descan).max():
-            slopes = ",".join(f"{slope:.3g}" for slope in found.descan.ravel())
             self.warnings.append(
-                f"The declared descan is used, but the disc drifts by {slopes} sensor pixels a step."
+                f"The declared descan is used, but the disc drifts by {slopes} pixels a step."
             )
 
 

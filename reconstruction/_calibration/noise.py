@@ -31,5 +31,11 @@ def find_noise_gain(
     mixtures = np.linalg.eigh(learned @ learned.T)[1][:, ::-1]
     leading = min(MOST_COMPONENTS, len(learned), scaled.shape[1] // 2)
     components = np.linalg.qr(learned.T @ mixtures[:, :leading])[0]
-    rest = float(np.square(tested).sum() - np.square(tested @ components).sum())
-    return max(rest, 0) / (len(tested) * (scaled.shape[1] - leading))
+    scores, powers = tested @ components, np.square(learned @ components).sum(axis=0)
+    rest = np.square(tested - scores @ components.T).mean(axis=0)
+    # Fitting takes some noise away, and the components bring some of their own.
+    rest /= np.maximum(1 - np.square(components).sum(axis=1), 0.1)
+    rest /= 1 + np.minimum(np.square(scores).mean(axis=0) / (powers + 1e-300), 1).sum()
+    # What is left of the specimen lies in few pixels, but a median needs pixels that often count.
+    busy = np.count_nonzero(sample, axis=0) > len(sample) / 4
+    return float(np.median(rest[busy]) if busy.sum() > FEWEST_FRAMES else rest.mean())

@@ -84,7 +84,7 @@ def _outshining(pattern: NDArray[Any], grid: PixelGrid, frames: int, noise_gain:
 def _silent(survey: Survey, noise_gain: float) -> Mask:
     """Pixels that never count, although six of their eight neighbours often do."""
     frames = len(survey.totals)
-    often = ranked_neighbours(survey.mean, 2) * frames > TELLING_COUNTS * noise_gain
+    often = ranked_neighbours(survey.mean, 2) > noise_gain * max(TELLING_COUNTS / frames, 0.1)
     silent: Mask = ~survey.tile_means.any(axis=0) & often & (frames >= FEWEST_FRAMES)
     return silent
 

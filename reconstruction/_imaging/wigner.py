@@ -101,7 +101,7 @@ class Frequencies:
 
     @cached_property
     def in_half_plane(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.bool_]]:
-        """Each one's row and column in a real transform, and whether it is the conjugate of that."""
+        """Each one's row and column in a real transform, and whether it is that conjugated."""
         rows, columns = self.orders.T
         mirrored = columns < 0
         return np.where(mirrored, -rows, rows) % self.scan_shape[0], np.abs(columns), mirrored

@@ -208,7 +208,9 @@ def _why_not_judged(coverage: Coverage) -> str:
 
 def _warnings(coverage: Coverage, verdict: Verdict, known: Calibration) -> list[str]:
     warnings, empty = [], int(coverage.empty.sum())
-    if sparse := sparsity_warning(verdict, coverage.ratio, band_limit(known)):
+    if sparse := sparsity_warning(
+        verdict, len(coverage.held_out), coverage.ratio, band_limit(known)
+    ):
         warnings.append(sparse)
     elif coverage.recovers and not len(coverage.held_out) and coverage.ratio < 0.5:
         warnings.append(

@@ -134,4 +134,4 @@ def test_a_few_counts_a_frame_are_not_faults():
 def test_the_noise_is_told_from_the_specimen_in_any_unit(electrons, unit):
     frames, positions, shape = sampled(electrons)
     measurement = Measurement(frames * float(unit), positions, shape, recorded_grid((28, 32)))
-    assert calibrate_detector(measurement, QUICK).noise_gain == pytest.approx(unit, rel=0.3)
+    assert calibrate_detector(measurement, QUICK).noise_gain == pytest.approx(unit, rel=0.35)

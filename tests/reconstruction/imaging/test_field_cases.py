@@ -107,7 +107,7 @@ def test_descan(method):
     )
     np.testing.assert_allclose(corrected.report.calibration.descan, [(0, 0), (0, 0.1)], atol=0.002)
     assert warned(raw, "the disc drifts")
-    assert not corrected.report.warnings
+    assert warned(corrected, "each frame is shifted back")
     total = np.nanmean(corrected.images["bf"])
     assert np.nanstd(corrected.images["bf"]) < 0.004 * total
     assert np.nanstd(corrected.images["dpc"]) < 0.001 * total < np.nanstd(raw.images["dpc"]) / 20

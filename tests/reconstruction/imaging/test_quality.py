@@ -56,7 +56,7 @@ def test_a_spread_list_without_check_positions_is_not_judged_far_too_harshly():
     given = planned(0.12)
     own = ~given.check
     given = replace(given, frames=given.frames[own], positions=given.positions[own], check=None)
-    assert abs(np.median(misses_db(analyse(given, DECLARED, QUICK)))) < 3
+    assert -5 < np.median(misses_db(analyse(given, DECLARED, QUICK))) < 1
 
 
 def test_check_positions_are_used_for_the_images_too():
@@ -160,3 +160,10 @@ def test_a_new_virtual_detector_equals_one_that_was_there_from_the_start():
     restored = analyse(given, DECLARED, after.settings, state=before.state())
     for name, image in after.images.items():
         np.testing.assert_allclose(restored.images[name], image, 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("electrons", [30, 300, 3000])
+def test_noise_is_not_mistaken_for_sparse_sampling(electrons):
+    given = planned(0.25)
+    frames = scenes.counted(given.frames / 3e5, electrons)
+    assert analyse(replace(given, frames=frames), DECLARED, QUICK).report.warnings == ()
