@@ -109,6 +109,8 @@ class _SampledFrames:
 
     def __getitem__(self, frames: slice, /) -> NDArray[Any]:
         positions = self._positions[frames]
+        if self._factor == 1:
+            return self._whole(positions)
         result = np.empty((len(positions), *self.shape[1:]), self.dtype)
         for part in _pieces(self._recording, len(positions)):
             result[part] = self._whole(positions[part])[:, :: self._factor, :: self._factor]
