@@ -34,7 +34,7 @@ function setLink(up) {
 /** Returns what `read` makes of the answer, or throws an ApiError. */
 export async function request(path, { json, headers, timeoutMs, ...options } = {}, read = asJson) {
   const sentToken = token.get();
-  const init = { cache: "no-cache", headers: { ...headers }, ...options };
+  const init = { cache: "no-store", headers: { ...headers }, ...options };
   if (sentToken) init.headers.Authorization = `Bearer ${sentToken}`;
   if (json) {
     init.body = JSON.stringify(json);
@@ -86,11 +86,7 @@ export function query(values) {
 export async function follow(path, signal, onEvent) {
   while (!signal.aborted) {
     try {
-      const body = await request(
-        path,
-        { signal, cache: "no-store" },
-        async (answer) => answer.body,
-      );
+      const body = await request(path, { signal }, async (answer) => answer.body);
       await readEvents(body, onEvent);
     } catch (error) {
       if (!(error instanceof ApiError && error.passing)) throw error;

@@ -16,7 +16,7 @@ const IMAGES = {
   charge_density: { title: "Charge density", map: "signed" },
   icom: { title: "iCoM", map: "heat" },
   uncertainty: { title: "Uncertainty", map: "ember", fromZero: true, origin: "estimated" },
-  dose: { title: "Dose", map: "ember", fromZero: true, origin: "calculated" },
+  dose: { title: "Dose", map: "ember", fromZero: true, unclipped: true, origin: "calculated" },
   sampled: { title: "Positions", map: "mask", range: [0, 1], origin: "visited" },
 };
 

@@ -1,6 +1,6 @@
 // From values to colours.
 
-const RANGE_SAMPLES = 16_384;
+const RANGE_SAMPLES = 8192;
 
 const ramp = (...stops) =>
   Uint8ClampedArray.from({ length: 256 * 4 }, (_, index) => {
@@ -27,25 +27,35 @@ export const MAPS = {
 export function autoRange(data, style, clip) {
   if (style.range) return style.range;
   const known = new Float32Array(data.length);
-  let count = 0;
+  let [count, low, high] = [0, Infinity, -Infinity];
   for (let index = 0; index < data.length; index++) {
-    if (Number.isFinite(data[index])) known[count++] = data[index];
+    const value = data[index];
+    if (!Number.isFinite(value)) continue;
+    known[count++] = value;
+    if (value < low) low = value;
+    if (value > high) high = value;
   }
   if (!count) return [0, 1];
-  // Golden-ratio steps cannot fall in step with a lattice, as a stride can.
-  const sample = new Float32Array(Math.min(count, RANGE_SAMPLES));
-  for (let index = 0; index < sample.length; index++) {
-    const pick = count > RANGE_SAMPLES ? Math.floor(((index * 0.6180339887) % 1) * count) : index;
-    sample[index] = known[pick];
-  }
-  sample.sort();
-  const cut = Math.floor(clip * sample.length);
-  let [low, high] = [sample[cut], sample.at(-1 - cut)];
-  if (low === high) [low, high] = [sample[0], sample.at(-1)];
+  const inner = clip ? quantiles(known.subarray(0, count), clip) : [];
+  if (inner[0] < inner[1]) [low, high] = inner;
   if (style.map === "signed") high = Math.max(-low, high);
   if (style.map === "signed") low = -high;
   if (style.fromZero) low = 0;
   return [low, high];
+}
+
+function quantiles(values, clip) {
+  let sample = values;
+  if (values.length > RANGE_SAMPLES) {
+    // Golden-ratio steps cannot fall in step with a lattice, as a stride can.
+    sample = new Float32Array(RANGE_SAMPLES);
+    for (let index = 0, at = 0; index < RANGE_SAMPLES; index++, at += 0.6180339887) {
+      sample[index] = values[Math.floor((at - Math.floor(at)) * values.length)];
+    }
+  }
+  sample.sort();
+  const cut = Math.floor(clip * sample.length);
+  return [sample[cut], sample.at(-1 - cut)];
 }
 
 /** Returns the array as pixels, transparent where it has no value. */
@@ -58,12 +68,13 @@ export function paint({ data, shape }, style, range) {
 
 function paintMapped(pixels, data, style, [low, high]) {
   const colours = new Uint32Array(MAPS[style.map].buffer);
-  const span = high - low || 1;
+  const [scale, { log }] = [1 / (high - low || 1), style];
   for (let index = 0; index < pixels.length; index++) {
-    if (Number.isNaN(data[index])) continue;
-    let level = Math.min(Math.max((data[index] - low) / span, 0), 1);
-    if (style.log) level = Math.log10(1 + 999 * level) / 3;
-    pixels[index] = colours[Math.round(255 * level)];
+    let level = (data[index] - low) * scale;
+    if (Number.isNaN(level)) continue;
+    level = level < 0 ? 0 : level > 1 ? 1 : level;
+    if (log) level = Math.log10(1 + 999 * level) / 3;
+    pixels[index] = colours[(255 * level + 0.5) | 0];
   }
 }
 

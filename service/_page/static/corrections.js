@@ -43,7 +43,8 @@ function show() {
   working.className = failed ? "error" : "hint";
   if (failed) setText(working, sentence(reconstruction.error ?? "the reconstruction failed"));
   else if (busy) setText(working, `Recomputing, ${Math.round(100 * reconstruction.progress)} %`);
-  else setText(working, status.revision ? `Revision ${status.revision}` : "");
+  else
+    setText(working, status.method ? `Revision ${status.revision} · method: ${status.method}` : "");
   showExtension();
 }
 

@@ -121,7 +121,11 @@ export function startDetector() {
   mean.canvas.style.cursor = "move";
   onDrag(mean, beginDrag);
   form.addEventListener("change", () => attempt(form, takeTyped));
-  current.on("change", () => mean.draw());
+  let drawnFor = null;
+  current.on("change", () => {
+    if (drawnFor !== current.reconstruction) mean.draw();
+    drawnFor = current.reconstruction;
+  });
   current.on("open", () => {
     own = null;
     form.reset();

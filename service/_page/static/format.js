@@ -29,8 +29,8 @@ export function bytes(size) {
   return `${number(size / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
 }
 
-export const when = (time) =>
-  new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+const DATES = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+export const when = (time) => DATES.format(new Date(time));
 
 /** Reads a number with a decimal point or comma, or throws what to tell the user. */
 export function parseNumber(typed) {

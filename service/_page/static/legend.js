@@ -1,11 +1,12 @@
 import { autoRange, MAPS } from "./colours.js";
-import { $ } from "./dom.js";
+import { $, setText } from "./dom.js";
 import { number, parseNumber } from "./format.js";
 
 /** A colour bar whose ends can be typed over. An emptied end is automatic again. */
 export class Legend {
   #root;
   #ends;
+  #map = null;
   #fixed = [null, null];
 
   constructor(root, onChange) {
@@ -38,10 +39,11 @@ export class Legend {
   /** Draws the legend for a picture's content, and returns the range to colour it with. */
   show({ array, style, unit = "", key }, clip) {
     const wheel = array.shape.length === 3;
-    this.#root.dataset.kind = key ? "none" : wheel ? "wheel" : "bar";
+    const kind = key ? "none" : wheel ? "wheel" : "bar";
+    if (this.#root.dataset.kind !== kind) this.#root.dataset.kind = kind;
     const units = [unit, style.log && "log"].filter(Boolean).join(", ");
     const text = key ?? (wheel ? "hue: direction, brightness: size" : units);
-    Object.assign($(".unit", this.#root), { textContent: text, title: text });
+    setText($(".unit", this.#root), text);
     if (wheel) return [0, 1];
     const automatic = autoRange(array.data, style, style.unclipped ? 0 : clip);
     const range = automatic.map((value, end) => this.#fixed[end] ?? value);
@@ -54,8 +56,11 @@ export class Legend {
       input.value = number(range[end], digits);
       input.ariaInvalid = null;
     });
-    const bar = $(".bar", this.#root).getContext("2d");
-    bar.putImageData(new ImageData(MAPS[style.map], 256), 0, 0);
+    if (style.map !== this.#map) {
+      this.#map = style.map;
+      const bar = $(".bar", this.#root).getContext("2d");
+      bar.putImageData(new ImageData(MAPS[style.map], 256), 0, 0);
+    }
     return range;
   }
 }

@@ -18,6 +18,7 @@ const panels = [];
 
 class Panel {
   picture = new Picture(current.view, "");
+  #shown = null;
   #select = el("select", { className: "name", ariaLabel: "Image in this panel" });
 
   constructor(name, fallback) {
@@ -29,12 +30,26 @@ class Panel {
     this.#select.addEventListener("change", () => this.choose(this.#select.value));
     current.on("open", () => this.#clear("Waiting for the first images…"));
     current.on("change", () => this.#list());
-    current.keep(
-      () =>
-        [current.version, current.measuredOnly, this.name, this.#absence(current.status)].join(),
-      () => this.#load(),
-      (error) => this.#clear(sentence(error.message)),
-    );
+  }
+
+  /** Differs whenever the panel should. */
+  get key() {
+    return [current.version, current.measuredOnly, this.name, this.#absence(current.status)].join();
+  }
+
+  /** Fetches what is wanted, and returns the function that shows it. */
+  async load() {
+    const { key, name } = this;
+    if (key === this.#shown) return () => {};
+    const show = await this.#fetch().catch((error) => {
+      if (error.status !== 500 && (error.passing ?? true)) throw error;
+      return () => this.#clear(sentence(error.message));
+    });
+    return () => {
+      if (name !== this.name) return;
+      show();
+      this.#shown = key;
+    };
   }
 
   /** A virtual image of another acquisition gives way to the panel's usual one. */
@@ -62,6 +77,7 @@ class Panel {
   }
 
   #clear(why) {
+    this.#shown = null;
     this.picture.clear(why);
     delete this.picture.root.dataset.revision;
   }
@@ -72,18 +88,18 @@ class Panel {
     return isRunning(current.status) ? "Waiting for the first images…" : "There is no such image.";
   }
 
-  async #load() {
+  async #fetch() {
     const [{ name }, { measuredOnly }, route] = [this, current, `images/${this.name}.npy`];
     const url = current.url(route, { measured: measuredOnly && !styleOf(name).origin });
     const report = await current.report();
     const absence = this.#absence(report);
     if (absence) return () => this.#clear(absence);
     const array = await getArray(url);
+    if (measuredOnly && array.headers.get("X-Image-Source") === "recovered") {
+      return () =>
+        this.#clear("This image comes from the recovery. No part of it is a measurement.");
+    }
     return () => {
-      if (name !== this.name) return;
-      if (measuredOnly && array.headers.get("X-Image-Source") === "recovered") {
-        return this.#clear("This image comes from the recovery. No part of it is a measurement.");
-      }
       this.picture.show({
         array,
         style: styleOf(name),
@@ -100,7 +116,9 @@ function enlargeButton(root) {
   const button = el("button", { type: "button", className: "quiet", title: "Enlarge" }, "⤢");
   Object.assign(button, { ariaLabel: "Enlarge", ariaPressed: "false" });
   button.addEventListener("click", () => {
-    button.ariaPressed = String(root.classList.toggle("enlarged"));
+    const enlarged = root.classList.toggle("enlarged");
+    $("#panels").classList.toggle("single", enlarged);
+    button.ariaPressed = String(enlarged);
   });
   return button;
 }
@@ -114,6 +132,7 @@ function showSeries() {
   const { passes, shown_pass } = current.status;
   const pass = current.pass ?? shown_pass;
   $("#series").hidden = passes.planned === 1 || !passes.with_images;
+  if ($("#series").hidden) return;
   Object.assign($("#pass"), { max: Math.max(passes.with_images - 1, shown_pass), value: pass });
   setText($("#pass-label"), `Pass ${pass}`);
   $("#newest").checked = current.pass === null;
@@ -136,4 +155,14 @@ export function startPanels() {
     current.set({ pass: checked ? null : current.status.shown_pass }),
   );
   current.on("change", showSeries);
+  // All six change in one frame, which is calmer to watch and costs one paint.
+  current.keep(
+    () => panels.map((panel) => panel.key).join(),
+    async () => {
+      const shows = await Promise.all(panels.map((panel) => panel.load()));
+      return () => {
+        for (const show of shows) show();
+      };
+    },
+  );
 }

@@ -31,7 +31,7 @@ function showProgress() {
     ["Frames missing", some(frames.missing)],
     ...faults,
     ["Frame rate", status.frames_per_second > 0 && `${number(status.frames_per_second)} /s`],
-    ["Positions visited", percent(dose.visited_fraction)],
+    ["Visited", percent(dose.visited_fraction)],
     ["Dose so far", dose.fluence_e_nm2 === null ? "unknown" : fluence(dose.fluence_e_nm2)],
     ["Dose saved", saved],
   ]);
@@ -55,13 +55,13 @@ function showReport({ quality, warnings, calibration, method, device, images }) 
   const sourced = (name, format) =>
     calibration[name] === null
       ? "unknown"
-      : `${format(calibration[name])}, ${calibration.sources[name] ?? "unknown source"}`;
+      : `${format(calibration[name])} (${calibration.sources[name] ?? "unknown source"})`;
   const masked = ["hot_pixels", "dead_pixels", "saturated_pixels"].flatMap((k) => calibration[k]);
   fillTerms(
     $("#calibration"),
     images.length
       ? [
-          ["Centre", sourced("centre", (centre) => centre.map((at) => at.toFixed(1)).join(" "))],
+          ["Centre", sourced("centre", (centre) => centre.map((at) => at.toFixed(1)).join(", "))],
           ["Disc radius", sourced("disc_radius_px", (radius) => `${radius.toFixed(1)} px`)],
           ["Rotation", sourced("rotation_deg", (angle) => `${angle.toFixed(1)}°`)],
           ["Flip", sourced("flip", (flip) => (flip ? "yes" : "no"))],

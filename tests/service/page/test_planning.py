@@ -1,0 +1,154 @@
+"""From a plan to a running scan, and the API's documentation."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+
+from sparse4d.client import Client
+from tests.client.helpers import labelled, new_label, stop_everything
+from tests.service.page.browser import colours, fact, field, fill, has_value, likeness, panel
+from tests.services import until
+
+expect = pytest.importorskip("playwright.sync_api", reason="pip install playwright").expect
+pytestmark = pytest.mark.browser
+
+SMALL = {"plan.scan.shape.0": 24, "plan.scan.shape.1": 32, "plan.scan.ratio": "25"}
+
+
+@pytest.fixture
+def client(service, page):
+    with Client(service.url) as client:
+        page.goto(service.url)
+        expect(page.locator("#start")).to_be_enabled()
+        yield client
+        stop_everything(client)
+
+
+def shown(page, client):
+    page.wait_for_url("**/acquisitions/*")
+    return client.acquisition(page.url.rpartition("/")[2])
+
+
+def choose_quick_method(page):
+    page.get_by_text("Optics and recovery").click()
+    field(page, "reconstruction.method").select_option("interpolate")
+
+
+def test_one_click_gives_a_live_phase_image_and_stop_is_in_reach_from_any_view(page, client):
+    expect(page.locator("#stop")).to_be_disabled()
+    page.get_by_role("button", name="Start simulation").click()
+    expect(panel(page, "phase").locator(".tag")).to_have_text(["recovered", "simulated"])
+    assert has_value(panel(page, "phase"), (128, 128)).any()
+    acquisition = shown(page, client)
+    assert acquisition.status.frames.planned == 4096
+    stop_everything(client)
+
+    slow = client.acquire({"scan": {"dwell_ms": 500}}, reconstruction={"method": "none"})
+    page.get_by_role("link", name="History").click()
+    expect(page.locator("#beam")).to_have_attribute("href", f"#/acquisitions/{slow.id}")
+    page.get_by_role("button", name="Stop").click()
+    assert slow.wait(60).ended_by == "cancel"
+    expect(page.locator("#beam")).to_have_text("Nothing is being exposed")
+
+
+def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
+    before = [one.id for one in client.acquisitions()]
+    field(page, "plan.scan.pattern").select_option("line-hop")
+    fill(page, SMALL | {"plan.scan.ratio": "12,5 %", "plan.scan.dwell_ms": 10})
+    fill(page, {"plan.readout.factor": 8})
+    page.keyboard.press("Enter")
+    positions, rows, dose = page.locator("#preview .picture").all()
+    expect(rows).to_contain_text("16 of 128 rows read")
+    expect(positions).to_contain_text("96 of 768 positions")
+    expect(page.locator(".cost").first).to_contain_text("0.96 s12.5 % of a full scan's 7.68 s")
+    # 20 pA for 10 ms on one in eight squares of 0.0108 nm
+    expect(page.locator(".cost").last).to_contain_text("1.34 × 10⁹ e/nm²")
+    scan = {"shape": (24, 32), "ratio": 0.125, "pattern": "line-hop", "dwell_ms": 10}
+    path = f"/v1/plans/{client.plan({'scan': scan, 'readout': {'factor': 8}}).id}"
+    planned = service.http.get(f"{path}/positions.json").json()["positions"]
+    assert np.argwhere(colours(positions, (24, 32))[..., 1] > 100).tolist() == sorted(planned)
+    read = colours(rows, (128, 128))[..., 1].max(axis=1) > 100
+    assert np.flatnonzero(read).tolist() == list(range(0, 128, 8))
+    assert likeness(dose, np.load(io.BytesIO(service.http.get(f"{path}/dose.npy").content))) > 0.9
+    page.reload()
+    expect(positions).to_contain_text("96 of 768 positions")
+    assert [one.id for one in client.acquisitions()] == before
+
+
+def test_each_error_stands_beside_its_field(page, client):
+    page.provoked += ["422"]
+    faults = [
+        ("plan.scan.ratio", "lots", "Enter a number"),
+        ("plan.scan.shape.0", "300", "does not fit the 256x256 positions"),
+        ("plan.scan.dwell_ms", "1,000", "Write 1000 or 1.000"),
+        ("plan.readout.factor", "0", "greater than or equal to 1"),
+    ]
+    for name, typed, message in faults:
+        before = field(page, name).input_value()
+        fill(page, {name: typed})
+        expect(field(page, name)).to_have_accessible_description(re.compile(message))
+        fill(page, {name: before})
+        expect(page.locator("[aria-invalid]")).to_have_count(0)
+    page.get_by_text("Stop early").click()
+    fill(page, {"stop.psnr_db": 300})
+    page.locator("#start").click()
+    expect(field(page, "stop.psnr_db")).to_be_focused()
+    expect(field(page, "stop.psnr_db")).to_have_accessible_description(re.compile("100"))
+
+
+def test_neither_a_double_click_nor_a_lost_answer_exposes_twice(page, client):
+    label = new_label()
+    page.provoked += ["ERR_FAILED"]
+    page.route("**/v1/acquisitions", lambda route: (route.fetch(), route.abort()), times=1)
+    fill(page, SMALL | {"label": label})
+    choose_quick_method(page)
+    page.locator("#start").dblclick()
+    expect(page.locator("#plan footer")).to_contain_text("it may have started")
+    [first] = labelled(client, label)
+    first.wait(60)
+    page.reload()
+    page.locator("#start").click()
+    assert shown(page, client).id == first.id
+    assert len(labelled(client, label)) == 1
+
+
+def test_images_fill_in_as_an_instruments_frames_arrive(page, client):
+    field(page, "plan.detector").select_option("external")
+    field(page, "plan.scan.order").select_option("raster")
+    fill(page, SMALL | {"plan.sensor.0": 16, "plan.sensor.1": 16})
+    choose_quick_method(page)
+    page.get_by_role("button", name="Arm the detector").click()
+    expect(page.locator("#reason")).to_contain_text("waiting for the first frame")
+    acquisition, bright_field = shown(page, client), panel(page, "bf")
+    panel(page, "abf").get_by_role("combobox").select_option("bf")
+    disc = np.hypot(*np.ogrid[-8:8, -8:8]) < 5
+    columns = acquisition.positions()[:, 1]
+    frames = (disc * (100 + 3 * columns[:, None, None])).astype(np.uint16)
+    with acquisition.sender() as sender:
+        sender.send(frames[:96])
+        expect(fact(page, "Frames stored")).to_have_text("96 of 192")
+        used = until(lambda: (now := acquisition.refresh()).frames_used == 96 and now)
+        expect(bright_field).to_have_attribute("data-revision", str(used.revision))
+        reached = has_value(bright_field, (24, 32))
+        assert reached[:10].all() and not reached[16:].any()
+        expect(fact(page, "Visited")).to_have_text("12.5 %")
+        expect(fact(page, "Dose so far")).to_have_text("unknown")
+        expect(page.locator("#beam")).to_have_text("● Exposing on external")
+        sender.send(frames[96:])
+    status = acquisition.wait(60)
+    expect(bright_field).to_have_attribute("data-revision", str(status.revision))
+    expect(bright_field.locator(".tag")).to_have_text(["recovered"])
+    assert likeness(bright_field, np.indices((24, 32))[1].astype(float)) > 0.98
+    expect(panel(page, "phase")).to_contain_text(status.omitted["phase"], ignore_case=True)
+    assert status.warnings
+    expect(page.locator("#warnings li")).to_have_text(status.warnings)
+
+
+def test_the_apis_documentation_works_offline(page, service):
+    page.goto(f"{service.url}/docs")
+    page.get_by_text("List Detectors").click()
+    page.get_by_role("button", name="Try it out").click()
+    page.get_by_role("button", name="Execute").click()
+    expect(page.locator(".live-responses-table")).to_contain_text('"name": "simulated"')
