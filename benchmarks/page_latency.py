@@ -25,11 +25,11 @@ POLL_S = 0.05  # well below the time between two revisions
 # A task that an animation frame queues runs once that frame is painted.
 NOTE_PAINTS = """() => {
     window.painted = [];
-    const panels = [...document.querySelectorAll("#panels .picture")];
+    const grid = document.querySelector("#panels"), panels = [...grid.children];
     new MutationObserver(() => {
         const oldest = Math.min(...panels.map(panel => Number(panel.dataset.revision ?? 0)));
         requestAnimationFrame(() => setTimeout(() => painted.push([oldest, Date.now() / 1000])));
-    }).observe(document.querySelector("#panels"), {subtree: true, attributeFilter: ["data-revision"]});
+    }).observe(grid, {subtree: true, attributeFilter: ["data-revision"]});
 }"""
 
 
@@ -44,7 +44,7 @@ def watch_one_scan(page: Page, service: Service) -> list[float]:
     while not ended:
         ended = folder.read_status().state in ENDED
         with contextlib.suppress(FileNotFoundError):
-            # The file's last write comes just before it is published, so this errs on the slow side.
+            # Its last write comes just before it is published, so this errs on the slow side.
             written = images.stat().st_mtime
             if written not in published.values():
                 published.setdefault(read_revision(images).record.revision, written)

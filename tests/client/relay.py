@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 
 class Relay:
-    """Passes bytes on, unless it is `down`, `swallowing` them, or told to lose the answer to a request."""
+    """Passes bytes on, unless it is `down`, `swallowing` them, or told to lose an answer."""
 
     def __init__(self, url):
         self._target = urlsplit(url)

@@ -1,6 +1,7 @@
 """The examples run as written, and the docs show them as written."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -25,7 +26,7 @@ def run(name, client, folder):
         timeout=120,
     )
     assert done.returncode == 0, done.stderr
-    id, state, stored = done.stdout.split()[:3]
+    id, state, stored = re.findall(r"(?m)^(\S+) (\w+) (\d+)$", done.stdout)[-1]
     assert (state, stored) == ("complete", "384")
     acquisition = client.acquisition(id)
     planned = client.request("GET", f"/v1/plans/{client.plan(PLAN).id}/positions.json").json()

@@ -9,7 +9,7 @@ import numpy as np
 import PIL.Image
 
 LAPTOP = {"width": 1280, "height": 640}  # what the browser leaves of a 1280x800 screen
-NO_BROWSER = "needs Chromium: install it (apt-get install chromium), or name it or Chrome in SPARSE4D_BROWSER"
+NO_BROWSER = "needs Chromium: apt-get install chromium, or name it or Chrome in SPARSE4D_BROWSER"
 NO_VALUE = (0x10, 0x1B, 0x2B)
 
 
