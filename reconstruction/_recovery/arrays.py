@@ -34,9 +34,12 @@ def frame_spans(frames: Frames) -> list[slice]:
     return spans(count, max(64, SLICE_VALUES // pixels))
 
 
-def read(frames: Frames, rows: slice, xp: ArrayModule, dtype: Any = np.float32) -> Array:
-    """Return consecutive frames as a fresh floating-point block on the device."""
-    return upload(frames[rows], xp).astype(dtype)
+def read(
+    frames: Frames, rows: slice, xp: ArrayModule, dtype: Any = np.float32, origin: Array = None
+) -> Array:
+    """Return consecutive frames, less `origin`, as a fresh floating-point block on the device."""
+    block = upload(frames[rows], xp)
+    return block.astype(dtype) if origin is None else xp.subtract(block, origin, dtype=dtype)
 
 
 def measure(frames: Frames, weights: Array, xp: ArrayModule) -> Array:

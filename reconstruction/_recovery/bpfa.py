@@ -13,7 +13,15 @@ from sparse4d.reconstruction._recovery.model import Model
 DEFAULT_A = DEFAULT_B = 1.0
 # Single precision cannot resolve a posterior much sharper than this, relative to the atoms.
 NOISE_FLOOR = 3e-3
+FIRST_RATE, RATE_DECAY = 0.4, 0.51
 DAMP = 4
+FAINT = 0.1
+
+
+def likely_usage(atoms: Array, density: float, noise_sd: float, most: float) -> Array:
+    """Return a first usage: `most` for the atoms that a patch's samples can see, else little."""
+    power = to_host((atoms * atoms).sum(axis=(0, 1))) * density
+    return np.where(power > FAINT * noise_sd**2, most, 0.1)
 
 
 class Bpfa:
@@ -33,25 +41,30 @@ class Bpfa:
     ) -> None:
         self.xp = module_of(atoms)
         self.atoms, self.noise_sd, self.settings, self.rng = atoms, noise_sd, settings, rng
+        self.batches = 0
         self.usage = np.full(atoms.shape[2], usage)
 
-    def code(self, index: Array, values: Array) -> tuple[Array, Array]:
+    def code(self, index: Array, values: Array) -> Array:
+        """Return the posterior mean of each patch's weights."""
+        draws = self.xp.zeros((len(index), self.atoms.shape[2]), np.float32)
+        return self._infer(index, values, draws)[0]
+
+    def _infer(self, index: Array, values: Array, draws: Array) -> tuple[Array, Array]:
         """The E-step: return the weights' posterior mean, and a draw from their posterior."""
-        xp, (positions, _, count) = self.xp, self.atoms.shape
+        xp, positions = self.xp, len(self.atoms)
         signal = float(xp.linalg.norm(self.atoms.reshape(-1))) / positions**0.5
         noise = max(self.noise_sd, NOISE_FLOOR * signal, 1e-12)
         usage = np.clip(self.usage, 1e-9, 1 - 1e-9)
         odds = xp.asarray(np.log(usage / (1 - usage)), np.float32)
-        draws = xp.asarray(self.rng.standard_normal((len(index), count), np.float32))
         return infer_codes(self.atoms / noise, odds, index, values / noise, draws)
 
-    def step(self, index: Array, values: Array, rate: float = 1.0) -> Array:
-        """Learn from one mini-batch, moving `rate` of the way to what it suggests.
-
-        Return the patches' posterior-mean weights for the new atoms' scale.
-        """
-        mean, drawn = self.code(index, values)
+    def learn(self, index: Array, values: Array, rate: float | None = None) -> None:
+        """Move `rate` of the way to what one mini-batch suggests; by default, less each time."""
+        self.batches += 1
+        rate = rate or FIRST_RATE * self.batches**-RATE_DECAY
         xp, (positions, channels, count) = self.xp, self.atoms.shape
+        draws = xp.asarray(self.rng.standard_normal((len(index), count), np.float32))
+        drawn = self._infer(index, values, draws)[1]
 
         # Each position of the atoms is a regression on the patches that were sampled there.
         seen = index.T >= 0
@@ -79,7 +92,6 @@ class Bpfa:
         weight_variance = (to_host(xp.diagonal(moments)) + 1) / (uses + 1)
         scale = xp.asarray(np.sqrt(1 + rate * (weight_variance - 1)), np.float32)
         self.atoms = (self.atoms + change.reshape(self.atoms.shape)) * scale
-        return mean / scale
 
     def model(self, unit: float = 1.0) -> Model:
         """Return what was learned, for values that are `unit` times those it was given."""

@@ -1,54 +1,157 @@
 """BPFA inpainting of one sparsely sampled image with any number of channels."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
+from sparse4d._errors import InputError
 from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._device.arrays import Array, ArrayModule, to_host
-from sparse4d.reconstruction._recovery.arrays import Indices, Progress
-from sparse4d.reconstruction._recovery.bpfa import Bpfa
-from sparse4d.reconstruction._recovery.interpolation import Interpolator, sample_gap
+from sparse4d.reconstruction._device.arrays import Array, module_of
+from sparse4d.reconstruction._recovery.arrays import Indices, Progress, no_progress, part_of, spans
+from sparse4d.reconstruction._recovery.bpfa import Bpfa, likely_usage
+from sparse4d.reconstruction._recovery.interpolation import sample_gap
+from sparse4d.reconstruction._recovery.linear import orthonormal, principal_axes
+from sparse4d.reconstruction._recovery.mixture import Mixture
 from sparse4d.reconstruction._recovery.model import Model
 from sparse4d.reconstruction._recovery.patches import Patches
+from sparse4d.reconstruction._recovery.spectrum import first_estimate
+from sparse4d.reconstruction._recovery.threads import single_threaded_blas
+
+PATCH_GAPS = 10  # the side of a patch with one channel; more channels need fewer samples
+FEWEST_PATCH_GAPS = 3
+PATCH_SIDES = (9, 27, 63)  # the least, the usual most, and the most for very sparse scans
+OVERLAP = 3
+FIRST_EXAMPLES = 1200
+FIRST_USAGE = 0.99
+START_SHARE = 0.3  # the first estimate sees farther than a patch, and errs in other places
+MOST_DICTIONARY_VALUES = 1 << 25
 
 
-def inpaint(
-    values: Array,
-    positions: Indices,
-    shape: tuple[int, int],
-    held_out: Indices,
-    settings: BpfaSettings,
-    xp: ArrayModule,
-    progress: Progress,
-) -> tuple[Array, Array, Model]:
-    """Return the image (rows, columns, channels), the held-out predictions and the model."""
-    rng = np.random.default_rng(settings.seed)
-    seen = np.delete(np.arange(len(positions)), held_out)
-    known = values[xp.asarray(seen)]
-    mean = known.mean(axis=0)
-    unit = float((known - mean).std()) or 1.0
-    values, known = (values - mean) / unit, (known - mean) / unit
-    side = settings.patch or int(np.clip(round(3 * sample_gap(len(seen), shape)), 8, 32))
-    count = settings.atoms or 64
-    patches = Patches(positions[seen], shape, side, xp)
-    image = xp.ascontiguousarray(
-        Interpolator.on_grid(positions[seen], shape, xp=xp)(known).transpose(1, 2, 0)
+@dataclass(frozen=True)
+class Plan:
+    """The user's settings, completed from the data. All runs of one recovery share it."""
+
+    patch: int
+    atoms: int
+    batch_size: int
+    epochs: int
+    settings: BpfaSettings
+    band_limit: float  # cycles a step
+    refined: bool  # False gives the published method: one dictionary and nothing else
+
+    @classmethod
+    def choose(
+        cls,
+        settings: BpfaSettings,
+        gap: float,
+        signal_shares: Array,
+        band_limit: float | None,
+        refined: bool,
+    ) -> "Plan":
+        """`signal_shares` says for each channel how much of its variance is not noise."""
+        channels, (least, usual, most) = len(signal_shares), PATCH_SIDES
+        side = PATCH_GAPS * gap / max(1.0, float(signal_shares.sum())) ** (1 / 3)
+        side = np.clip(side, least, np.clip(FEWEST_PATCH_GAPS * gap, usual, most))
+        patch = settings.patch or OVERLAP * round(side / OVERLAP)
+        atoms = settings.atoms or (64 if channels == 1 else 128)
+        if patch**2 * channels * atoms > MOST_DICTIONARY_VALUES:
+            raise InputError(
+                f"{atoms} atoms of {patch}x{patch} in {channels} channels are more than the "
+                f"limit of {MOST_DICTIONARY_VALUES:,} values; lower patch or atoms"
+            )
+        # Optics that are declared wrongly must not blur what the samples resolve by themselves.
+        limit = min(max(band_limit or 0.5, 0.5 / gap), (2 if channels == 1 else 1) / gap, 0.5)
+        batch_size, epochs = settings.batch_size or 256, settings.epochs or 1
+        return cls(patch, atoms, batch_size, epochs, settings, limit, refined)
+
+
+@dataclass(frozen=True)
+class Samples:
+    values: Array  # (samples, channels)
+    positions: Indices
+    shape: tuple[int, int]
+    held_out: Indices
+
+    @property
+    def seen(self) -> Indices:
+        return np.delete(np.arange(len(self.positions)), self.held_out)
+
+
+@dataclass(frozen=True)
+class Inpainting:
+    image: Array  # (channels, rows, columns)
+    predicted: Array  # (channels, held out), made without those samples
+    models: tuple[Model, ...]
+
+
+@single_threaded_blas()
+def inpaint(samples: Samples, plan: Plan, progress: Progress = no_progress) -> Inpainting:
+    """Learn from the samples that are not held out, then estimate the image from them all."""
+    xp, rng = module_of(samples.values), np.random.default_rng(plan.settings.seed)
+    seen, shape = xp.asarray(samples.seen), samples.shape
+    mean = samples.values[seen].mean(axis=0, dtype=np.float64)
+    unit = float((samples.values[seen] - mean).std()) or 1.0
+    values = ((samples.values - mean) / unit).astype(np.float32)
+    positions, gap = samples.positions[samples.seen], sample_gap(len(seen), shape)
+    start = first_estimate(
+        values[seen], positions, shape, gap, plan.band_limit, part_of(progress, 0, 0.4)
     )
-    basis = xp.asarray(rng.standard_normal((side * side * values.shape[1], count), np.float32))
-    for done in range(5):
-        cut = patches.cut(image, patches.random(1000, rng))
-        for _ in range(1 if done else 2):
-            basis = cut.T @ xp.linalg.qr(cut @ basis)[0]
-        turn = np.linalg.eigh(to_host(basis.T @ basis))[1]
-        basis = basis @ xp.asarray(turn / 1000**0.5, np.float32)
-        engine = Bpfa(basis.reshape(side * side, -1, count), 0.9, 0.15, settings, rng)
-        grid = patches.grid(2, rng)
-        codes = engine.step(patches.index(grid.corners), known)
-        image = patches.blend(engine.atoms, codes, grid)
-        progress((done + 1) / 7)
-    rows, columns = xp.asarray(positions[held_out].T)
-    predicted = image[rows, columns]
-    patches = Patches(positions, shape, side, xp)
-    grid = patches.grid(4, rng)
-    image = patches.blend(engine.atoms, engine.code(patches.index(grid.corners), values)[0], grid)
-    progress(1.0)
-    return image * unit + mean, predicted * unit + mean, engine.model(unit)
+    patches = Patches(
+        plan.patch, max(1, min(gap / 2, 0.55 / plan.band_limit)), positions, shape, xp
+    )
+
+    atoms = _first_atoms(patches, start.image, plan.atoms, rng)
+    usage = likely_usage(atoms, gap**-2, start.noise_sd, FIRST_USAGE)
+    engine = Bpfa(atoms, usage, start.noise_sd, plan.settings, rng)
+    _train(engine, patches, values[seen], plan, part_of(progress, 0.45, 0.6))
+
+    code: Callable[[Indices, Array], Array] = lambda _, index: engine.code(index, values)  # noqa: E731
+    atoms = engine.atoms
+    if plan.refined:
+        mixture = Mixture(engine, patches, start.image, gap**-2)
+        atoms, code = mixture.atoms, lambda corners, index: mixture.code(corners, index, values)
+
+    # Patches that hold a held-out sample are coded twice: with it, and without.
+    grid = patches.grid(OVERLAP, rng)
+    index = patches.index(grid.corners, samples.positions)
+    is_held_out = np.isin(np.arange(len(values) + 1), samples.held_out)[index]
+    twice = np.flatnonzero(is_held_out.any(axis=1))
+    corners = np.vstack([grid.corners, grid.corners[twice]])
+    codes = code(corners, xp.asarray(np.vstack([index, np.where(is_held_out, -1, index)[twice]])))
+    progress(0.9)
+    image = patches.blend(atoms, codes[: len(index)], grid)
+    codes[xp.asarray(twice)] = codes[len(index) :]
+    targets = samples.positions[samples.held_out]
+    predicted = patches.blend_at(atoms, codes[: len(index)], grid, targets)
+
+    def restored(estimate: Array, first: Array) -> Array:
+        share = START_SHARE * plan.refined
+        estimate *= (1 - share) * unit
+        estimate += first * (share * unit) + mean.astype(np.float32)
+        return xp.ascontiguousarray(xp.moveaxis(estimate, -1, 0))
+
+    predicted = restored(predicted, start.image[tuple(xp.asarray(targets.T))])
+    return Inpainting(restored(image, start.image), predicted, (engine.model(unit),))
+
+
+def _first_atoms(patches: Patches, image: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the principal patches of `image`, and faint random ones if those are too few."""
+    xp = patches.xp
+    examples = patches.cut(image, patches.random(FIRST_EXAMPLES, rng))
+    atoms = examples[:count].T
+    for _ in range(2):
+        atoms = examples.T @ orthonormal(examples @ atoms)
+    atoms = atoms @ principal_axes(atoms)[0] / len(examples) ** 0.5
+    faint = 1e-3 * rng.standard_normal((len(atoms), count - atoms.shape[1]), np.float32)
+    return patches.enlarge(xp.hstack([atoms, xp.asarray(faint)]))
+
+
+def _train(engine: Bpfa, patches: Patches, values: Array, plan: Plan, progress: Progress) -> None:
+    """An epoch draws about as many patches as would tile the image."""
+    count = max(256, int(np.prod(patches.shape)) // plan.patch**2 // 256 * 256)
+    for epoch in range(plan.epochs):
+        index = patches.index(patches.random(count, engine.rng), patches.positions)
+        for batch in spans(count, plan.batch_size):
+            engine.learn(patches.xp.asarray(index[batch]), values)
+            progress((epoch + batch.stop / count) / plan.epochs)

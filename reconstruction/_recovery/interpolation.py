@@ -7,12 +7,19 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule
-from sparse4d.reconstruction._recovery.arrays import Indices
+from sparse4d.reconstruction._recovery.arrays import Indices, spans
+from sparse4d.reconstruction._recovery.threads import each
 
-NEIGHBOURS = 32
+NEIGHBOURS = 28
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
-BLOCKS_AT_ONCE = 128
-JITTER = 1e-6
+VALUES_AT_ONCE = 1 << 18
+JITTER = 1e-4
+
+
+def sample_gap(count: int, shape: tuple[int, int]) -> float:
+    """Return the mean distance between samples, in scan steps."""
+    area = shape[0] * shape[1] / count
+    return float(max(np.sqrt(area), area / min(shape)))  # a narrow scan is a line
 
 
 @dataclass(frozen=True)
@@ -26,29 +33,33 @@ class Kernel:
     length: float  # scan steps
     noise: float = 0.0
 
+    @classmethod
+    def through_samples(cls, gap: float) -> Self:
+        return cls(2 * gap)
+
+    @classmethod
+    def smoothing(cls, gap: float, signal: float) -> Self:
+        """Return the kernel for values whose strongest part has this signal-to-noise ratio."""
+        return cls(1.5 * gap, 0.015 / float(np.clip(signal, 0.005, 1.5)))
+
     def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
         """Return the covariances (..., m, n) of points (..., m, 2) with points (..., n, 2)."""
-        rows = first[..., :, None, 0] - second[..., None, :, 0]
-        columns = first[..., :, None, 1] - second[..., None, :, 1]
-        distance = xp.sqrt((rows * rows + columns * columns) * (5 / self.length**2))
-        return (1 + distance * (1 + distance / 3)) * xp.exp(-distance)
+        distance = xp.square(first[..., :, None, 0] - second[..., None, :, 0])
+        distance += xp.square(first[..., :, None, 1] - second[..., None, :, 1])
+        xp.sqrt(distance, out=distance)
+        distance *= -(5**0.5) / self.length
+        return (1 + distance * (distance * (1 / 3) - 1)) * xp.exp(distance)
 
-
-def sample_gap(count: int, shape: tuple[int, int]) -> float:
-    """Return the mean distance between samples, in scan steps."""
-    return float(np.sqrt(shape[0] * shape[1] / count))
-
-
-def _kriging_weights(samples: Array, targets: Array, kernel: Kernel, xp: ArrayModule) -> Array:
-    """Return weights (groups, targets, neighbours), given each group's two sets of points."""
-    covariance = kernel.between(samples, samples, xp)
-    covariance += (kernel.noise + JITTER) * xp.eye(samples.shape[1])
-    inverse = xp.linalg.inv(covariance)
-    weights = kernel.between(targets, samples, xp) @ inverse
-    if not kernel.noise:
-        mean = inverse.sum(axis=1, keepdims=True)
-        weights += (1 - weights.sum(axis=2, keepdims=True)) * mean / mean.sum(axis=2, keepdims=True)
-    return weights.astype(np.float32)
+    def weights(self, samples: Array, targets: Array, xp: ArrayModule) -> Array:
+        """Return (groups, neighbours, targets), given each group's two sets of points."""
+        covariance = self.between(samples, samples, xp).astype(np.float64)
+        inverse = xp.linalg.inv(covariance + (self.noise + JITTER) * xp.eye(samples.shape[1]))
+        weights = inverse.astype(np.float32) @ self.between(samples, targets, xp)
+        if not self.noise:
+            mean = inverse.sum(axis=2, keepdims=True)
+            mean = (mean / mean.sum(axis=1, keepdims=True)).astype(np.float32)
+            weights += mean * (1 - weights.sum(axis=1, keepdims=True))
+        return weights
 
 
 class Interpolator:
@@ -57,20 +68,21 @@ class Interpolator:
     def __init__(
         self, positions: Indices, groups: Indices, kernel: Kernel, xp: ArrayModule
     ) -> None:
+        """Each of the `groups` (n, targets, 2) is estimated from the samples around its middle."""
         count = min(NEIGHBOURS, len(positions))
-        nearest = KDTree(positions).query(groups.mean(axis=1), count)[1].reshape(-1, count)
-        self.xp = xp
-        self.nearest = nearest
-        self.neighbours = xp.asarray(nearest)
-        self.weights = xp.empty((*groups.shape[:2], count), np.float32)
+        middles = (groups[:, 0] + groups[:, -1]) / 2
+        self.nearest = KDTree(positions).query(middles, count)[1].reshape(-1, count)
+        self.xp, self.neighbours = xp, xp.asarray(self.nearest)
+        self.weights = xp.empty((len(groups), count, groups.shape[1]), np.float32)
         self.shape: tuple[int, int] | None = None
         self.block = 1
-        for start in range(0, len(groups), BLOCKS_AT_ONCE):
-            part = slice(start, start + BLOCKS_AT_ONCE)
-            samples, targets = positions[nearest[part]], groups[part]
-            self.weights[part] = _kriging_weights(
-                xp.asarray(samples, np.float64), xp.asarray(targets, np.float64), kernel, xp
-            )
+
+        def solve(part: slice) -> None:
+            samples = xp.asarray(positions[self.nearest[part]], np.float32)
+            self.weights[part] = kernel.weights(samples, xp.asarray(groups[part], np.float32), xp)
+
+        at_once = max(1, _values_at_once(xp) // (count * (count + groups.shape[1])))
+        each(solve, spans(len(groups), at_once), xp)
 
     @classmethod
     def on_grid(
@@ -84,9 +96,9 @@ class Interpolator:
         gap = sample_gap(len(positions), scan_shape)
         block = int(np.clip(round(BLOCK_GAPS * gap), 3, 32))
         counts = [-(-side // block) for side in scan_shape]
-        corners = np.indices(counts).reshape(2, -1).T * block
-        groups = corners[:, None] + np.indices((block, block)).reshape(2, -1).T
-        operator = cls(positions, groups, kernel or Kernel(2 * gap), xp)
+        corners = np.indices(counts, np.int32).reshape(2, -1).T * block
+        groups = corners[:, None] + np.indices((block, block), np.int32).reshape(2, -1).T
+        operator = cls(positions, groups, kernel or Kernel.through_samples(gap), xp)
         operator.shape, operator.block = scan_shape, block
         return operator
 
@@ -100,17 +112,26 @@ class Interpolator:
     ) -> Self:
         """Build the operator onto `targets` (n, 2)."""
         gap = sample_gap(len(positions), tuple(np.ptp(positions, axis=0) + 1))
-        return cls(positions, targets[:, None], kernel or Kernel(2 * gap), xp)
+        return cls(positions, targets[:, None], kernel or Kernel.through_samples(gap), xp)
 
     def __call__(self, values: Array) -> Array:
-        xp = self.xp
-        estimates = self.weights @ xp.asarray(values, np.float32)[self.neighbours]
+        xp, count = self.xp, values.shape[1]
+        values = xp.ascontiguousarray(xp.asarray(values, np.float32))
         if self.shape is None:
-            return estimates[:, 0].T
+            return (values[self.neighbours].transpose(0, 2, 1) @ self.weights)[..., 0].T
         (rows, columns), block = self.shape, self.block
         down, across = -(-rows // block), -(-columns // block)
-        blocks = estimates.reshape(down, across, block, block, -1).transpose(4, 0, 2, 1, 3)
-        return blocks.reshape(-1, down * block, across * block)[:, :rows, :columns]
+        images = xp.empty((count, down, block, across, block), np.float32)
+
+        def paint(strip: slice) -> None:
+            part = slice(strip.start * across, strip.stop * across)
+            blocks = values[self.neighbours[part]].transpose(0, 2, 1) @ self.weights[part]
+            blocks = blocks.reshape(strip.stop - strip.start, across, count, block, block)
+            images[:, strip] = blocks.transpose(2, 0, 3, 1, 4)
+
+        at_once = max(1, _values_at_once(xp) // (max(count, 1) * across * block**2))
+        each(paint, spans(down, at_once), xp)
+        return images.reshape(count, down * block, across * block)[:, :rows, :columns]
 
     def rows(self, targets: Indices) -> tuple[Indices, Array]:
         """Return the samples that a grid operator needs at `targets`, and its weights on them."""
@@ -122,5 +143,10 @@ class Interpolator:
         needed, column = np.unique(self.nearest[group], return_inverse=True)
         matrix = xp.zeros((len(targets), len(needed)), np.float32)
         index = xp.arange(len(targets))[:, None], xp.asarray(column.reshape(len(targets), -1))
-        matrix[index] = self.weights[xp.asarray(group), xp.asarray(within)]
+        matrix[index] = self.weights[xp.asarray(group), :, xp.asarray(within)]
         return needed, matrix
+
+
+def _values_at_once(xp: ArrayModule) -> int:
+    """A processor wants pieces that fit its cache, and a GPU wants few pieces."""
+    return VALUES_AT_ONCE if xp is np else 16 * VALUES_AT_ONCE

@@ -2,27 +2,34 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._errors import InputError
 from sparse4d._settings import BpfaSettings, Method
-from sparse4d.reconstruction._device.arrays import ArrayModule, to_host
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule, to_host, upload
 from sparse4d.reconstruction._recovery.arrays import (
     Frames,
     Indices,
     Progress,
-    measure,
+    frame_spans,
     no_progress,
-    read,
 )
-from sparse4d.reconstruction._recovery.components import find_components
-from sparse4d.reconstruction._recovery.inpainting import inpaint
+from sparse4d.reconstruction._recovery.inpainting import Plan, Samples
 from sparse4d.reconstruction._recovery.interpolation import Kernel, sample_gap
+from sparse4d.reconstruction._recovery.joint import recover_jointly
 from sparse4d.reconstruction._recovery.model import Model
 from sparse4d.reconstruction._recovery.result import Recovery
+from sparse4d.reconstruction._recovery.threads import single_threaded_blas, stream
+from sparse4d.reconstruction._recovery.tiles import inpaint_in_tiles, on_executor
+
+MOST_CUBE_BYTES = 8 << 30  # per-pixel holds the whole cube
+_ONE_CHANNEL = np.ones(1)
 
 
+@single_threaded_blas()
 def recover(
     frames: Frames,
     positions: Indices,
@@ -32,60 +39,80 @@ def recover(
     settings: BpfaSettings | None = None,
     band_limit: float | None = None,
     valid: NDArray[np.bool_] | None = None,
+    favoured: Array | None = None,
     held_out: Indices | None = None,
     xp: ArrayModule = np,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Recovery:
-    """Recover a scan from `frames` (M, pixels) measured at `positions` (M, 2)."""
-    count, pixels = frames.shape
-    settings, progress = settings or BpfaSettings(), progress or no_progress
-    positions = np.asarray(positions, np.intp)
+    """Recover a scan from `frames` (M, pixels) measured at distinct `positions` (M, 2).
+
+    `band_limit` is the probe's, in cycles a scan step. `joint` learns nothing from pixels that
+    are not `valid`, and models the `favoured` detectors (pixels, a few) however weak their signal.
+    The frames `held_out` are predicted from the others, and then used like them.
+    """
+    (count, pixels), progress = frames.shape, progress or no_progress
     held_out = np.asarray([] if held_out is None else held_out, np.intp)
-    result = Recovery(
+    gap, settings = sample_gap(count, scan_shape), settings or BpfaSettings()
+    recovery = Recovery(
         method=method,
         frames=frames,
-        positions=positions,
+        positions=np.asarray(positions, np.intp),
         scan_shape=scan_shape,
         basis=xp.zeros((0, pixels), np.float32),
         coefficients=xp.zeros((0, *scan_shape), np.float32),
         scores=xp.zeros((count, 0), np.float32),
         held_out=held_out,
         held_out_coefficients=xp.zeros((0, len(held_out)), np.float32),
-        kernel=None if method == "none" else Kernel(2 * sample_gap(count, scan_shape)),
+        kernel=Kernel.through_samples(gap) if method == "interpolate" else None,
         xp=xp,
     )
     if method == "joint":
-        seen = ~np.isin(np.arange(count), held_out)
-        parts = find_components(frames, seen, np.ones(pixels, bool) if valid is None else valid, xp)
-        scores = measure(frames, parts.weights, xp)
-        image, predicted, model = inpaint(
-            scores, positions, scan_shape, held_out, settings, xp, progress
-        )
-        result = replace(
-            result,
-            basis=parts.patterns,
-            coefficients=xp.ascontiguousarray(image.transpose(2, 0, 1)),
-            scores=scores,
-            held_out_coefficients=predicted.T,
-            models=(model,),
+        recovery = recover_jointly(
+            recovery, settings, band_limit, valid, favoured, executor, progress
         )
     elif method == "per-pixel":
-        scores, runs = read(frames, slice(0, count), xp), []
-        for pixel in range(pixels):
-            values = scores[:, pixel : pixel + 1]
-            runs.append(inpaint(values, positions, scan_shape, held_out, settings, xp, no_progress))
-            progress((pixel + 1) / pixels)
-        result = replace(
-            result,
-            basis=None,
-            coefficients=xp.stack([run[0][..., 0] for run in runs]),
-            held_out_coefficients=xp.stack([run[1][..., 0] for run in runs]),
-            kernel=None,
-            models=tuple(run[2] for run in runs),
-        )
+        plan = Plan.choose(settings, gap, _ONE_CHANNEL, band_limit, refined=False)
+        recovery = _per_pixel(recovery, plan, executor, progress)
     progress(1.0)
-    return result
+    return recovery
+
+
+def _per_pixel(
+    empty: Recovery, plan: Plan, executor: Executor | None, progress: Progress
+) -> Recovery:
+    xp, frames, shape, pixels = empty.xp, empty.frames, empty.scan_shape, empty.frames.shape[1]
+    if (size := 4 * pixels * shape[0] * shape[1]) > MOST_CUBE_BYTES:
+        raise InputError(
+            f"per-pixel would hold a cube of {size / 2**30:.1f} GiB, and its limit is "
+            f"{MOST_CUBE_BYTES >> 30} GiB; read fewer detector pixels, or use the method joint"
+        )
+    table = xp.concatenate([upload(frames[rows], xp) for rows in frame_spans(frames)])
+    runs = (
+        Samples(table[:, n : n + 1].astype(np.float32), empty.positions, shape, empty.held_out)
+        for n in range(pixels)
+    )
+    if executor:
+        results = on_executor(executor, runs, plan, xp)
+    else:
+        results = stream(partial(inpaint_in_tiles, plan=plan), runs, xp)
+    images = xp.empty((pixels, *shape), np.float32)
+    predicted = xp.empty((pixels, len(empty.held_out)), np.float32)
+    models: list[Model] = []
+    for pixel, result in enumerate(results):
+        images[pixel], predicted[pixel] = (
+            xp.asarray(result.image[0]),
+            xp.asarray(result.predicted[0]),
+        )
+        models += result.models
+        progress((pixel + 1) / pixels)
+    return replace(
+        empty,
+        basis=None,
+        coefficients=images,
+        held_out_coefficients=predicted,
+        models=tuple(models),
+    )
 
 
 def inpaint_image(
@@ -96,18 +123,15 @@ def inpaint_image(
     xp: ArrayModule = np,
     progress: Progress | None = None,
 ) -> tuple[NDArray[np.float32], Model]:
-    """Return `image` with the pixels outside `mask` filled in, and the model that did it."""
+    """Return `image` with the pixels outside `mask` filled in, and the first tile's model."""
+    positions, shape = np.argwhere(mask), (mask.shape[0], mask.shape[1])
     values = xp.asarray(image[mask][:, None], np.float32)
-    filled, _, model = inpaint(
-        values,
-        np.argwhere(mask),
-        (mask.shape[0], mask.shape[1]),
-        np.zeros(0, np.intp),
-        settings or BpfaSettings(),
-        xp,
-        progress or no_progress,
-    )
-    return np.where(mask, image, to_host(filled)[..., 0]).astype(np.float32), model
+    gap, progress = sample_gap(len(positions), shape), progress or no_progress
+    plan = Plan.choose(settings or BpfaSettings(), gap, _ONE_CHANNEL, None, refined=True)
+    samples = Samples(values, positions, shape, np.zeros(0, np.intp))
+    result = inpaint_in_tiles(samples, plan, progress=progress)
+    progress(1.0)
+    return np.where(mask, image, to_host(result.image[0])).astype(np.float32), result.models[0]
 
 
 def warm_up(xp: ArrayModule = np) -> None:

@@ -10,12 +10,19 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule, to_host
-from sparse4d.reconstruction._recovery.arrays import Frames, Indices, frame_spans, measure, read
+from sparse4d.reconstruction._recovery.arrays import (
+    Frames,
+    Indices,
+    measure,
+    spans,
+)
 from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel
 from sparse4d.reconstruction._recovery.model import Model, stack_models, unstack_models
+from sparse4d.reconstruction._recovery.threads import each
 
 FORMAT_VERSION = 1
 PATTERNS_AT_ONCE = 256
+POSITIONS_AT_ONCE = 4096
 DEVICE_FIELDS = ("basis", "coefficients", "scores", "held_out_coefficients")
 
 
@@ -51,34 +58,24 @@ class Recovery:
     def _interpolator(self) -> Interpolator:
         return Interpolator.on_grid(self.positions, self.scan_shape, self.kernel, self.xp)
 
-    def project(self, weights: Array) -> Array:
-        """Return the images (J, rows, columns) of J linear detectors, given as (pixels, J)."""
-        if self.basis is not None and not len(self.basis):
-            return self.remainder(weights)
-        mix = self._mix(weights)
-        flat = self.coefficients.reshape(len(mix), -1)
-        return (mix.T @ flat).reshape(-1, *self.scan_shape) + self.remainder(weights)
+    def project(self, weights: Array, measured: Array | None = None) -> Array:
+        """Return the images (J, rows, columns) of J linear detectors, given as (pixels, J).
 
-    def remainder(self, weights: Array) -> Array:
-        """Return the part of `project` that the components miss."""
+        A caller that has `frames @ weights` already saves a pass over the frames with `measured`.
+        """
+        mix, (rows, columns) = self._mix(weights).T, self.scan_shape
         if self.basis is None:
-            return self.xp.zeros((weights.shape[1], *self.scan_shape), np.float32)
-        return self._spread(self._measured_remainder(weights))
+            images = self.xp.zeros((len(mix), rows, columns), np.float32)
+        else:
+            images = self._spread(self._measured_remainder(weights, measured))
 
-    def pixel_images(self, pixels: Indices) -> Array:
-        """Return the image of each of the detector's `pixels`."""
-        xp = self.xp
-        index = xp.asarray(pixels)
-        if self.basis is None:
-            return self.coefficients[index]
-        measured = xp.concatenate(
-            [read(self.frames, rows, xp)[:, index] for rows in frame_spans(self.frames)]
-        )
-        if not len(self.basis):
-            return self._spread(measured)
-        mix = self.basis[:, index]
-        fitted = mix.T @ self.coefficients.reshape(len(mix), -1)
-        return fitted.reshape(-1, *self.scan_shape) + self._spread(measured - self.scores @ mix)
+        def add(strip: slice) -> None:
+            part = mix @ self.coefficients[:, strip].reshape(mix.shape[1], -1)
+            images[:, strip] += part.reshape(len(mix), strip.stop - strip.start, columns)
+
+        if mix.size:
+            each(add, spans(rows, max(1, POSITIONS_AT_ONCE // columns)), self.xp)
+        return images
 
     def patterns(self, positions: Indices) -> Array:
         """Return (n, pixels): the frame itself where one was measured, else the estimate."""
@@ -98,7 +95,7 @@ class Recovery:
             result[xp.asarray(piece)] = self._estimate(positions[piece])
         return result
 
-    def predict_held_out(self, weights: Array) -> Array:
+    def predict_held_out(self, weights: Array, measured: Array | None = None) -> Array:
         """Return (J, held out): the detectors' values as predicted without those frames."""
         xp = self.xp
         if not len(self.held_out):
@@ -107,7 +104,7 @@ class Recovery:
         if self.basis is None:
             return predicted
         seen, operator = self._held_out_interpolator
-        return predicted + operator(self._measured_remainder(weights)[seen])
+        return predicted + operator(self._measured_remainder(weights, measured)[seen])
 
     @cached_property
     def _held_out_interpolator(self) -> tuple[Array, Callable[[Array], Array]]:
@@ -120,10 +117,10 @@ class Recovery:
         weights = self.xp.asarray(weights, np.float32)
         return weights if self.basis is None else self.basis @ weights
 
-    def _measured_remainder(self, weights: Array) -> Array:
-        if self.method == "none":
-            return measure(self.frames, self.xp.asarray(weights, np.float64), self.xp)
-        measured = measure(self.frames, self.xp.asarray(weights, np.float32), self.xp)
+    def _measured_remainder(self, weights: Array, measured: Array | None) -> Array:
+        if measured is None:
+            precision = np.float64 if self.method == "none" else np.float32
+            measured = measure(self.frames, self.xp.asarray(weights, precision), self.xp)
         return measured - self.scores @ self._mix(weights)
 
     def _spread(self, values: Array) -> Array:

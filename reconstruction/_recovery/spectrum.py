@@ -1,0 +1,167 @@
+"""A first estimate of the whole image, from which BPFA takes its first atoms.
+
+This is approximate message passing. The samples' residual, spread over the grid, looks like the
+estimate's error plus white noise of known covariance, so a Wiener filter can be learned from it
+and applied in turn. The filter is fitted in small squares of the frequency plane, where the
+channels move together in a few ways; within a square it favours peaks, if there is a lattice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from sparse4d.reconstruction._device.arrays import (
+    Array,
+    ArrayModule,
+    module_of,
+    scipy_module,
+    to_host,
+)
+from sparse4d.reconstruction._recovery.arrays import Indices, Progress, spans
+from sparse4d.reconstruction._recovery.threads import each
+
+STEPS = 14
+PACE = 0.6
+OVERSHOOT = 0.15  # a rise in the log of the residual's variance that halves the pace
+MARGIN = 16  # keeps opposite edges of the scan apart
+SQUARE = 8  # frequencies a side
+PEAK_POWER = 2.0  # over the noise; below it a frequency is treated like the rest of its square
+DIFFUSE_GAIN = 0.3
+MOST_FEEDBACK = 0.9
+DENSITY_GAPS = 3.0
+CHANNELS_AT_ONCE = 4
+SQUARES_AT_ONCE = 48
+
+
+@dataclass(frozen=True)
+class Estimate:
+    image: Array  # (rows, columns, channels)
+    noise_sd: float
+
+
+class _Band:
+    """The frequencies up to `limit` cycles a step, as (squares, channels, frequencies)."""
+
+    def __init__(self, shape: tuple[int, int], limit: float, xp: ArrayModule) -> None:
+        unit = 2 * SQUARE
+        self.size = [unit * fft.next_fast_len(-(-(n + MARGIN) // unit), True) for n in shape]
+        self.down, self.across = (int(np.ceil(min(limit, 0.5) * n / SQUARE)) for n in self.size)
+        self.rows = xp.asarray(np.arange(-self.down * SQUARE, self.down * SQUARE) % self.size[0])
+        self.shape, self.xp, self.fft = shape, xp, scipy_module(xp, "fft")
+
+    def forward(self, values: Array, at: tuple[Array, Array]) -> Array:
+        """Transform images that are zero but for `values` (channels, samples)."""
+        images = self.xp.zeros((len(values), self.shape[0], self.size[1]), np.float32)
+        images[:, at[0], at[1]] = values
+        along = self.fft.rfft(images)[..., : self.across * SQUARE]
+        plane = self.fft.fft(along, self.size[0], axis=1)[:, self.rows]
+        squares = plane.reshape(len(values), 2 * self.down, SQUARE, self.across, SQUARE)
+        return squares.transpose(1, 3, 0, 2, 4).reshape(-1, len(values), SQUARE**2)
+
+    def inverse(self, squares: Array) -> Array:
+        channels, width = squares.shape[1], self.across * SQUARE
+        squares = squares.reshape(2 * self.down, self.across, channels, SQUARE, SQUARE)
+        plane = self.xp.zeros((channels, self.size[0], width), np.complex64)
+        plane[:, self.rows] = squares.transpose(2, 0, 3, 1, 4).reshape(channels, -1, width)
+        along = self.fft.ifft(plane, axis=1)[:, : self.shape[0]]
+        return self.fft.irfft(along, self.size[1])[..., : self.shape[1]]
+
+
+def first_estimate(
+    values: Array,
+    positions: Indices,
+    shape: tuple[int, int],
+    gap: float,
+    limit: float,
+    progress: Progress,
+) -> Estimate:
+    """Estimate the image behind `values` (samples, channels), which have mean zero."""
+    xp, (count, channels) = module_of(values), values.shape
+    band, measured = _Band(shape, limit, xp), xp.ascontiguousarray(values.T)
+    at = xp.asarray(positions[:, 0]), xp.asarray(positions[:, 1])
+    area = _area_per_sample(positions, shape, gap)
+    weight = xp.asarray(area * (np.prod(shape) / area.sum()), np.float32)
+    padded_count = count * float(np.prod(band.size) / np.prod(shape))
+    groups = spans(channels, CHANNELS_AT_ONCE)
+
+    def transformed(spread: Array) -> Array:
+        return xp.concatenate(each(lambda part: band.forward(spread[part], at), groups, xp), axis=1)
+
+    def sampled(squares: Array) -> Array:
+        return xp.concatenate(each(lambda part: band.inverse(squares[:, part])[:, *at], groups, xp))
+
+    spectrum = xp.zeros((2 * band.down * band.across, channels, SQUARE**2), np.complex64)
+    residual, pace = measured, PACE
+    lowest, sound = np.inf, (spectrum, residual)
+    for step in range(STEPS):
+        level = float(xp.log((residual * residual).sum(axis=1) + 1e-20).mean())
+        if level < lowest + OVERSHOOT:
+            lowest, sound = min(level, lowest), (spectrum, residual)
+        else:
+            (spectrum, residual), pace = sound, pace / 2
+        spread = residual * weight
+        noise = to_host(spread @ spread.T).astype(np.float64)
+        cleaned, freedom = _wiener(spectrum + transformed(spread), noise, padded_count)
+        # `freedom` cancels what the filter took from each sample itself.
+        residual = residual + pace * (measured - sampled(cleaned) + freedom @ residual - residual)
+        spectrum = spectrum + pace * (cleaned - spectrum)
+        progress((step + 1) / STEPS)
+    images = xp.concatenate(each(lambda group: band.inverse(cleaned[:, group]), groups, xp))
+    # The noise lies between the misfit and `residual`, which is as if each sample were left out.
+    misfit = measured - images[:, *at]
+    noise_sd = float((misfit * misfit).mean() * (residual * residual).mean()) ** 0.25
+    return Estimate(xp.ascontiguousarray(images.transpose(1, 2, 0)), noise_sd)
+
+
+def _area_per_sample(positions: Indices, shape: tuple[int, int], gap: float) -> Array:
+    """Return how much of the scan each sample stands for, in proportion."""
+    cell = max(1, int(gap))
+    cells, size = (positions // cell).T, [-(-side // cell) for side in shape]
+    counts = np.bincount(cells[0] * size[1] + cells[1], minlength=size[0] * size[1])
+    density = ndimage.gaussian_filter(counts.reshape(size) * 1.0, DENSITY_GAPS * gap / cell)
+    return 1 / density[cells[0], cells[1]]
+
+
+def _neighbourhood() -> Array:
+    """Return the matrix that averages each frequency of a square with those around it."""
+    along = ndimage.gaussian_filter1d(np.eye(SQUARE), 1.0)
+    return np.kron(along, along).astype(np.float32)
+
+
+_NEIGHBOURHOOD = _neighbourhood()
+
+
+def _wiener(noisy: Array, noise: Array, samples: float) -> tuple[Array, Array]:
+    """Return the filtered squares, and the share of each sample that the filter passes."""
+    xp, (squares, channels, size) = module_of(noisy), noisy.shape
+    noise = noise + np.diag(1e-4 * np.diag(noise) + 1e-8 * np.trace(noise) + 1e-20)
+    colour = np.linalg.cholesky(noise)
+    whiten = np.linalg.inv(colour)
+    forth, back = xp.asarray(whiten, np.float32), xp.asarray(colour, np.float32)
+    nearby, aspect = xp.asarray(_NEIGHBOURHOOD), channels / size
+    edge = (1 + aspect**0.5) ** 2  # the most power that noise alone gives any direction
+
+    def clean(part: slice) -> tuple[Array, Array]:
+        white = (forth @ noisy[part].view(np.float32)).view(np.complex64)
+        power, ways = xp.linalg.eigh(white @ white.conj().transpose(0, 2, 1) / size)
+        amounts = ways.conj().transpose(0, 2, 1) @ white
+        strong = xp.maximum(power, edge)[..., None]
+        diffuse = xp.sqrt(xp.maximum((strong - aspect - 1) ** 2 - 4 * aspect, 0)) / strong
+        own = amounts.real**2 + amounts.imag**2 + 1e-12
+        local = (own.reshape(-1, size) @ nearby).reshape(own.shape)
+        floor = xp.where(strong > edge, np.float32(PEAK_POWER), np.float32(PEAK_POWER * edge))
+        peak = (local > floor) * (PEAK_POWER / local)
+        gain = xp.maximum((peak > 0) - peak, xp.minimum(diffuse, DIFFUSE_GAIN))
+        # The gains and the directions were fitted to these values too, which costs freedom.
+        passed = (gain + peak * own / local * (1 / (2 * np.pi))).sum(axis=2)
+        turned = ((gain * own).sum(axis=2) / own.sum(axis=2)).sum()
+        scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
+        freedom = (scaled @ ways.conj().transpose(0, 2, 1).reshape(-1, channels)).real
+        cleaned = back @ (ways @ (gain * amounts)).view(np.float32)
+        return cleaned.view(np.complex64), freedom + turned * xp.eye(channels) * (channels > 1)
+
+    parts = each(clean, spans(squares, SQUARES_AT_ONCE * max(1, 16 // channels)), xp)
+    shares, ways = np.linalg.eigh(to_host(sum(part[1] for part in parts)) * (2 / samples))
+    freedom = colour @ (ways * np.minimum(shares, MOST_FEEDBACK)) @ ways.T @ whiten
+    return xp.concatenate([part[0] for part in parts]), xp.asarray(freedom, np.float32)
