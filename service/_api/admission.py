@@ -75,6 +75,7 @@ def start(
         settings=settings,
         passes=passes,
         simulated=detector.simulated,
+        detector=detector.description,
         driven=backend.config.detectors[plan.detector].driven,
         hand_over=detector.hand_over,
         legs=(leg,),

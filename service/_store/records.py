@@ -75,6 +75,8 @@ class Setup(Record):
     passes: int | None
     """None repeats until cancelled."""
     simulated: bool
+    detector: str
+    """What it said of itself."""
     driven: bool
     """One of our drivers sends the frames."""
     hand_over: bool

@@ -118,6 +118,7 @@ def provenance(setup: Setup, made_by: ReconstructionStatus, pass_number: int) ->
         "label": setup.label,
         "created": setup.created.isoformat(),
         "simulated": setup.simulated,
+        "detector": setup.detector,
         "pass": pass_number,
         "plan": setup.plan.model_dump(mode="json"),
         "extensions": [leg.end - leg.start for leg in setup.legs[1:]],
