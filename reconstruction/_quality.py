@@ -97,7 +97,8 @@ class Judge:
 def _tamed_mean(squares: NDArray[np.float64]) -> float:
     """A check in a corner can miss by more than all the others together, and stands for little."""
     ordered = np.sort(squares)
-    return float(np.minimum(ordered, 1.5 * ordered[-2 - len(ordered) // 128]).mean())
+    rest = ordered[: -1 - len(ordered) // 128]
+    return float(np.minimum(ordered, max(1.5 * rest[-1], 25 * rest.mean())).mean())
 
 
 def sparsity_warning(

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._settings import Method, Settings
-from sparse4d.reconstruction._device import Array, ArrayModule, module_of, run_on, to_host
+from sparse4d.reconstruction._device import Array, ArrayModule, run_on, to_host
 from sparse4d.reconstruction._imaging.fields import filled
 from sparse4d.reconstruction._imaging.imager import Imager
 from sparse4d.reconstruction._imaging.wdd_reduced import LIVE, ReducedWdd, reduced_wdd
 from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate, usable_frames
+from sparse4d.reconstruction._pipeline.canvas import Canvas, noise_to_contrast
 from sparse4d.reconstruction._pipeline.frames import FrameTable, checked, held
 from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.revision import (
@@ -23,10 +24,8 @@ from sparse4d.reconstruction._pipeline.revision import (
     detector_images,
     warned,
 )
-from sparse4d.reconstruction._recovery import Interpolator
 from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
-REACH_GAPS = 3  # how far from itself a sample changes the interpolation
 RECALIBRATION_GROWTH = 2
 FEWEST_CHECKS_TO_STOP = 24
 STOP_MARGIN_DB = 1.0
@@ -46,10 +45,7 @@ class _Tally:
     """(pixels, columns): the imager's detectors, the phase's, and the whole frame."""
     values: NDArray[np.float32]
     """(frames, columns)"""
-    canvas: Array = None
-    """The interpolated image of each column, as of `painted_frames` and over `painted_rows`."""
-    painted_frames: int = 0
-    painted_rows: tuple[int, int] = (0, 0)
+    canvas: Canvas
 
 
 class Live:
@@ -65,8 +61,7 @@ class Live:
         def work(xp: ArrayModule) -> tuple[_Tally, Revision, Coverage]:
             tally = self._tally
             if tally is None or count >= RECALIBRATION_GROWTH * tally.calibrated_on:
-                given = held(measurement)
-                tally = _caught_up(self._start(given, xp), given, xp)
+                tally = self._start(held(measurement), xp)
             else:
                 tally = _caught_up(tally, measurement, xp)
             return self._revise(tally, measurement, xp)
@@ -87,7 +82,7 @@ class Live:
         if quality is None or len(coverage.held_out) < FEWEST_CHECKS_TO_STOP:
             return False
         wanted_db = psnr_db + STOP_MARGIN_DB
-        if self._settings.method != "joint":  # per-pixel takes minutes, and is no worse than this
+        if self._settings.method == "per-pixel":  # a trial would take minutes
             return quality.psnr_db >= wanted_db
         if quality.psnr_db < wanted_db - MOST_GAIN_DB or count < TRIAL_GROWTH * self._tried_on:
             return False
@@ -125,7 +120,11 @@ class Live:
             np.ones(pixels),
         ]
         weights = np.column_stack(columns).astype(np.float32)
-        return _Tally(calibrated, count, imager, wdd, weights, weights[:0])
+        values = to_host(_table(measurement, np.arange(count), calibrated, xp).measure(weights))
+        noise = imager.shot_noise(calibrated.detector.mean, calibrated.detector.noise_gain)
+        named = imager.named(values.T[: len(imager.detectors.weights)])
+        canvas = Canvas(noise_to_contrast(named, noise))
+        return _Tally(calibrated, count, imager, wdd, weights, values, canvas)
 
     def _revise(
         self, tally: _Tally, measurement: Measurement, xp: ArrayModule
@@ -136,8 +135,8 @@ class Live:
         coverage = Coverage(measurement, used, empty, method)
         values = xp.asarray(tally.values[used, :-1])
         if coverage.recovers:
-            tally = _painted(tally, values, used, coverage, xp)
-            images = tally.canvas[:, coverage.rows]
+            tally = replace(tally, canvas=tally.canvas.painted(values, coverage))
+            images = tally.canvas.images[:, coverage.rows]
         else:
             images = coverage.scattered(values)
         count, wave = len(tally.imager.detectors.weights), None
@@ -146,7 +145,8 @@ class Live:
             spectrum = tally.wdd.spectrum(whole, top=coverage.rows.start)
             wave = tally.wdd.frequencies.object_wave(spectrum)
         measured = values[:, :count]
-        readings = Readings(images[:count].copy(), measured.T, _predict(measured, coverage, xp))
+        predicted = tally.canvas.predict(measured, coverage)
+        readings = Readings(images[:count].copy(), measured.T, predicted)
         revision = assemble(tally.imager, readings, wave, coverage, tally.calibrated, self._optics)
         return tally, revision, coverage
 
@@ -164,36 +164,3 @@ def _caught_up(tally: _Tally, measurement: Measurement, xp: ArrayModule) -> _Tal
         return tally
     values = _table(measurement, fresh, tally.calibrated, xp).measure(tally.weights)
     return replace(tally, values=np.concatenate([tally.values, to_host(values)]))
-
-
-def _painted(
-    tally: _Tally, values: Array, used: NDArray[np.intp], coverage: Coverage, xp: ArrayModule
-) -> _Tally:
-    """Interpolate the rows that the new frames can change, which in most scans are few."""
-    canvas, (height, width), offset = tally.canvas, coverage.shape, coverage.rows.start
-    rows, top, bottom = coverage.positions[:, 0], 0, height
-    reach = int(np.ceil(REACH_GAPS / np.sqrt(coverage.ratio)))
-    if canvas is None or module_of(canvas) is not xp:
-        canvas = xp.empty((values.shape[1], *coverage.measurement.scan_shape), np.float32)
-    elif len(fresh := rows[used >= tally.painted_frames]):
-        start, stop = (row - offset for row in tally.painted_rows)
-        top = 0 if start > 0 else max(min(int(fresh.min()), stop) - reach, 0)
-        bottom = height if stop < height else min(max(int(fresh.max()), start) + reach, height)
-    first, last = max(top - reach, 0), min(bottom + reach, height)
-    near = np.flatnonzero((rows >= first) & (rows < last))
-    positions, known = coverage.positions[near] - (first, 0), values[xp.asarray(near)]
-    if known.size:
-        images = Interpolator.on_grid(positions, (last - first, width), xp=xp)(known)
-        images[:, xp.asarray(positions[:, 0]), xp.asarray(positions[:, 1])] = known.T
-        canvas[:, offset + top : offset + bottom] = images[:, top - first : bottom - first]
-    painted = offset, offset + height
-    return replace(tally, canvas=canvas, painted_frames=len(tally.values), painted_rows=painted)
-
-
-def _predict(values: Array, coverage: Coverage, xp: ArrayModule) -> Array | None:
-    positions, held_out = coverage.positions, coverage.held_out
-    if not len(held_out) or not values.shape[1]:
-        return None
-    seen = np.delete(np.arange(len(positions)), held_out)
-    operator = Interpolator.at_points(positions[seen], positions[held_out], xp=xp)
-    return operator(values[xp.asarray(seen)])

@@ -167,3 +167,15 @@ def test_noise_is_not_mistaken_for_sparse_sampling(electrons):
     given = planned(0.25)
     frames = scenes.counted(given.frames / 3e5, electrons)
     assert analyse(replace(given, frames=frames), DECLARED, QUICK).report.warnings == ()
+
+
+def test_live_images_of_few_counts_are_smoothed():
+    given = planned(0.25, pattern="uds")
+    given = replace(given, frames=scenes.counted(given.frames / 3e5, 200))
+    live, exact = Live(DECLARED, Settings()).update(given), analyse(given, DECLARED, QUICK)
+    scores = [psnr_db(result.images["com_x"], truth()["com_x"]) for result in (live, exact)]
+    assert scores[0] > scores[1] + 3
+    assert live.report.warnings == ()
+    np.testing.assert_allclose(
+        live.recorded["com_x"], exact.images["com_x"][live.measured], atol=1e-4
+    )
