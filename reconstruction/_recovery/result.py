@@ -1,6 +1,6 @@
 """A recovered 4D data set, held as a few images and patterns instead of a cube."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -26,7 +26,7 @@ POSITIONS_AT_ONCE = 4096
 DEVICE_FIELDS = ("basis", "coefficients", "scores", "held_out_coefficients")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Recovery:
     """The cube is `coefficients` times `basis`, plus the interpolated remainder of the frames."""
 
@@ -42,6 +42,17 @@ class Recovery:
     kernel: Kernel | None  # interpolates the remainder; None when there is none to interpolate
     models: tuple[Model, ...] = ()
     xp: ArrayModule = field(default=np, repr=False)
+    _onto_grid: Interpolator | None = field(init=False, default=None)
+    _onto_held_out: Interpolator | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        # Built at once, so that the threads that share a recovery need no lock.
+        kernel, positions = self.kernel, self.positions
+        if kernel and (kernel.noise or not self.sampled.all()):
+            self._onto_grid = Interpolator.on_grid(positions, self.scan_shape, kernel, self.xp)
+        if kernel and len(self.held_out):
+            seen, targets = np.delete(positions, self.held_out, axis=0), positions[self.held_out]
+            self._onto_held_out = Interpolator.at_points(seen, targets, kernel, self.xp)
 
     @cached_property
     def _frame_at(self) -> Indices:
@@ -53,10 +64,6 @@ class Recovery:
     def sampled(self) -> NDArray[np.bool_]:
         """Where the probe has been."""
         return self._frame_at >= 0
-
-    @cached_property
-    def _interpolator(self) -> Interpolator:
-        return Interpolator.on_grid(self.positions, self.scan_shape, self.kernel, self.xp)
 
     def project(self, weights: Array, measured: Array | None = None) -> Array:
         """Return the images (J, rows, columns) of J linear detectors, given as (pixels, J).
@@ -101,17 +108,10 @@ class Recovery:
         if not len(self.held_out):
             return xp.zeros((weights.shape[1], 0), np.float32)
         predicted = self._mix(weights).T @ self.held_out_coefficients
-        if self.basis is None:
+        if self._onto_held_out is None:
             return predicted
-        seen, operator = self._held_out_interpolator
-        return predicted + operator(self._measured_remainder(weights, measured)[seen])
-
-    @cached_property
-    def _held_out_interpolator(self) -> tuple[Array, Callable[[Array], Array]]:
-        seen = np.delete(np.arange(len(self.positions)), self.held_out)
-        targets = self.positions[self.held_out]
-        operator = Interpolator.at_points(self.positions[seen], targets, self.kernel, self.xp)
-        return self.xp.asarray(seen), operator
+        seen = xp.asarray(np.delete(np.arange(len(self.positions)), self.held_out))
+        return predicted + self._onto_held_out(self._measured_remainder(weights, measured)[seen])
 
     def _mix(self, weights: Array) -> Array:
         weights = self.xp.asarray(weights, np.float32)
@@ -126,10 +126,10 @@ class Recovery:
     def _spread(self, values: Array) -> Array:
         """Turn values (frames, J) into J images."""
         xp = self.xp
-        if self.kernel is None or (not self.kernel.noise and self.sampled.all()):
+        if self._onto_grid is None:
             images = xp.full((values.shape[1], *self.scan_shape), np.nan, np.float32)
         else:
-            images = self._interpolator(values)
+            images = self._onto_grid(values)
         if self.kernel is None or not self.kernel.noise:
             rows, columns = xp.asarray(self.positions.T)
             images[:, rows, columns] = values.T.astype(np.float32)
@@ -145,9 +145,9 @@ class Recovery:
     def _estimate(self, positions: Indices) -> Array:
         rows, columns = self.xp.asarray(positions.T)
         coefficients = self.coefficients[:, rows, columns].T
-        if self.basis is None:
+        if self._onto_grid is None:
             return coefficients
-        needed, weights = self._interpolator.rows(positions)
+        needed, weights = self._onto_grid.rows(positions)
         coefficients = coefficients - weights @ self.scores[self.xp.asarray(needed)]
         return coefficients @ self.basis + weights @ self._read(needed)
 
