@@ -4,7 +4,14 @@ BIN := .venv/bin
 UV := $(BIN)/uv --quiet
 INSTALL := $(UV) pip install --python .venv --constraint constraints.txt \
 	--config-settings-package sparse4d:editable_mode=strict
+PIN := $(UV) pip compile --upgrade --universal --python-version 3.11 --no-header --no-annotate -o
+PEERS := 'libertem-live[sim]==0.3.0' libertem==0.16.0 hyperspy==2.6.0 deapi==5.3.1
 EXTRAS := bluesky,cluster,dectris,direct-electron,formats,simulate
+
+ifneq ($(wildcard .venv-py4dstem),)
+export SPARSE4D_PEERS_PYTHON ?= $(CURDIR)/.venv-peers/bin/python
+export SPARSE4D_PY4DSTEM_PYTHON ?= $(CURDIR)/.venv-py4dstem/bin/python
+endif
 
 .PHONY: demo serve test lint peers constraints openapi environment test-environment
 
@@ -24,9 +31,18 @@ lint: test-environment
 	$(BIN)/lint-imports
 	cd service/_page && ../../$(BIN)/biome ci static
 
+# Other projects' programs and simulators. py4DSTEM needs an older NumPy than the rest.
+peers: $(BIN)/uv
+	$(UV) venv --allow-existing --python $(BIN)/python .venv-peers
+	$(UV) pip install --python .venv-peers --requirement tests/peers/programs.txt
+	$(UV) pip install --python .venv-peers --no-deps de-twin==0.3.0 tickit-devices==0.4.1
+	$(UV) venv --allow-existing --python $(BIN)/python .venv-py4dstem
+	$(UV) pip install --python .venv-py4dstem --requirement tests/peers/py4dstem.txt
+
 constraints: $(BIN)/uv
-	$(UV) pip compile pyproject.toml --extra $(EXTRAS) --group test --group lint --upgrade \
-		--universal --python-version 3.11 --no-header --no-annotate --output-file constraints.txt
+	$(PIN) constraints.txt pyproject.toml --extra $(EXTRAS) --group test --group lint
+	echo $(PEERS) | tr ' ' '\n' | $(PIN) tests/peers/programs.txt -
+	echo py4DSTEM==0.14.18 | $(PIN) tests/peers/py4dstem.txt -
 
 openapi: environment
 	$(BIN)/python -c 'import json; from sparse4d.service._api.app import make_app; \

@@ -81,10 +81,8 @@ def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> 
     panels = []
     visited = images["sampled"] > 0 if "sampled" in images else np.ones(1, bool)
     if origin == "recovered" and not visited.all():
-        name = next((n for n in ("abf", "bf", "laadf", *virtual) if n in images), "sampled")
-        image, limits = np.where(visited, images[name], np.nan), display_range(name, images[name])
-        note = f"{percent(visited.mean())} of positions"
-        panels.append(_Panel(name, image, f"{style(name).title}, visited only", note, limits))
+        note = f"{percent(visited.mean())} of the grid"
+        panels.append(_Panel("sampled", images["sampled"], style("sampled").title, note, (0, 1)))
     count = _COLUMNS * math.ceil((_PANELS + len(virtual)) / _COLUMNS)
     for name in ours[: count - len(panels) - len(virtual)] + virtual:
         note, limits = _note(name, report, origin), display_range(name, images[name])
