@@ -5,7 +5,7 @@ the detectors, and each frequency of the object is a weighted sum of their image
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,11 +50,11 @@ class ReducedWdd:
     shares: Matrix
     """(corners, frequencies): the nodes around each frequency, and their weights."""
 
-    @cached_property
-    def weights(self) -> Matrix:
-        """(pixels, detectors)"""
-        planes = self.basis.T.reshape(-1, len(self.down), len(self.across))
-        return (self.down.T @ planes @ self.across).reshape(len(planes), -1).T
+    def weights(self, detectors: slice = slice(None)) -> Matrix:
+        """Return (pixels, detectors)."""
+        planes = self.basis.T[detectors].reshape(-1, len(self.down), len(self.across))
+        pixels = self.down.shape[1] * self.across.shape[1]
+        return (self.down.T @ planes @ self.across).reshape(-1, pixels).T
 
     def read(self, frames: Array) -> Array:
         """Return `frames @ weights`. Binning first saves most of the work on large frames."""

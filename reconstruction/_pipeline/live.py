@@ -116,7 +116,7 @@ class Live:
         wdd = reduced_wdd(grid, scan_shape, known, LIVE) if imager.has_wave else None
         columns: list[Array] = [
             imager.detectors.matrix(pixels),
-            *([wdd.weights] if wdd else []),
+            *([wdd.weights()] if wdd else []),
             np.ones(pixels),
         ]
         weights = np.column_stack(columns).astype(np.float32)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparse4d._settings import Settings
 from sparse4d.reconstruction._device import Array, ArrayModule
@@ -19,6 +20,7 @@ from sparse4d.reconstruction._recovery import Recovery, recover
 from sparse4d.reconstruction._recovery.arrays import Progress, spans
 from sparse4d.reconstruction._recovery.threads import THREADS, stream
 
+_FAVOURED_FOR_PHASE = slice(1, 7)  # the first detector only sets the scale
 _IMAGE_COPIES = 4  # what projecting and transforming one image takes
 _MOST_IMAGES_AT_ONCE = 16  # more would leave the cache
 
@@ -47,8 +49,8 @@ class Recovered:
         weights, measured = xp.asarray(matrix, np.float32), frames.measure(matrix)
         predicted = None
         if len(coverage.held_out):
-            predicted = self.recovery.predict_held_out(weights)
-        return Readings(self.recovery.project(weights), measured.T, predicted)
+            predicted = self.recovery.predict_held_out(weights, measured)
+        return Readings(self.recovery.project(weights, measured), measured.T, predicted)
 
     def wave(self, budget_bytes: int, progress: Progress) -> Array:
         """Return the object wave by Wigner distribution deconvolution."""
@@ -60,14 +62,14 @@ class Recovered:
             mean = self.calibrated.detector.mean
             return exact_wave(rows, rows.positions, mean, probe, passed, budget_bytes, xp, progress)
         wdd = reduced_wdd(grid, shape, known, FINAL)
-        weights = xp.asarray(wdd.weights)
+        measured = frames.each(wdd.read)
 
         def share(part: slice) -> Array:
-            images = self.recovery.project(weights[:, part])
+            images = self.recovery.project(xp.asarray(wdd.weights(part)), measured[:, part])
             return wdd.spectrum(images, part.start, coverage.rows.start)
 
-        fitting = budget_bytes // (4 * _IMAGE_COPIES * THREADS * shape[0] * shape[1])
-        parts = spans(weights.shape[1], int(np.clip(fitting, 1, _MOST_IMAGES_AT_ONCE)))
+        fitting = budget_bytes // (4 * _IMAGE_COPIES * THREADS * (np.prod(shape) + frames.shape[1]))
+        parts = spans(measured.shape[1], int(np.clip(fitting, 1, _MOST_IMAGES_AT_ONCE)))
         spectrum = 0
         for done, made in enumerate(stream(share, parts, xp), 1):
             spectrum += made
@@ -91,8 +93,21 @@ def recover_scan(
         settings=settings.bpfa,
         band_limit=band_limit(calibrated.calibration),
         valid=~calibrated.detector.bad.masked.ravel(),
+        favoured=_favoured(coverage, calibrated) if coverage.method == "joint" else None,
         held_out=coverage.held_out,
         xp=frames.xp,
         executor=executor,
         progress=progress,
     )
+
+
+def _favoured(coverage: Coverage, calibrated: Calibrated) -> NDArray[np.float64] | None:
+    """Return the detectors behind the standard images. Virtual ones must not change a recovery."""
+    grid, shape = coverage.measurement.grid, coverage.measurement.scan_shape
+    imager = Imager.of_all(grid, shape, calibrated.calibration, Settings())
+    weights = imager.detectors.weights
+    columns: list[Array] = [w.ravel() for name, w in weights.items() if name != "bf"]
+    if imager.has_wave:
+        wdd = reduced_wdd(grid, shape, calibrated.calibration, FINAL)
+        columns.append(wdd.weights(_FAVOURED_FOR_PHASE))
+    return np.column_stack(columns) if columns else None

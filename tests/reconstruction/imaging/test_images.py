@@ -54,7 +54,7 @@ def test_the_reduced_wdd_matches_the_exact_one(geometry):
     exact = reconstruct(data, optics=Optics(**geometry).over(DECLARED), settings=NONE)
     wdd = reduced_wdd(recorded_grid(data.shape[2:]), SHAPE, exact.report.calibration, FINAL)
     frames = data.reshape(-1, 28 * 32).astype(np.float32)
-    assert_close(wdd.read(frames), frames @ wdd.weights, 1e-5)
+    assert_close(wdd.read(frames), frames @ wdd.weights(), 1e-5)
     images = wdd.read(frames).T.reshape(-1, *SHAPE)
     spectrum = wdd.spectrum(images[:7]) + wdd.spectrum(images[7:], 7)
     assert (
