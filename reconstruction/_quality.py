@@ -1,16 +1,18 @@
 """How far recovered images can be trusted, judged on positions that the recovery did not see."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from sparse4d._report import Quality
 from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d.reconstruction._imaging.fields import filled
+from sparse4d.reconstruction._recovery.interpolation import sample_gap
 
 Values = Mapping[str, NDArray[Any]]
 Indices = NDArray[np.intp]
@@ -18,7 +20,8 @@ Indices = NDArray[np.intp]
 CHECK_SHARE = 0.08
 FEWEST_CHECKS = 8
 MOST_CHECKS = 256
-BEST_DB = 99.0
+POOLED_CHECKS = 40  # what the other images' evidence is worth
+LEAST_ERROR = 1e-10
 MOST_NOISE = 0.9  # of the error: the noise is itself an estimate, and errs on the high side
 CARRIED_NOISE = 2.5  # a check's error holds its own noise and that of its neighbours
 # An image that leaves this share of the specimen's variance unexplained may show a false lattice.
@@ -44,54 +47,111 @@ def choose_held_out(check: NDArray[np.bool_] | None, count: int, seed: int) -> I
     return np.sort(np.random.default_rng(seed).choice(count, wanted, replace=False))
 
 
-class Judge:
-    """Errors are modelled as shot noise, plus a part that grows with the distance from a sample.
+@dataclass(frozen=True)
+class _Errors:
+    """One image's expected squared errors, and what they are to be compared with."""
 
-    That carries what is seen at held-out positions, whose gaps may be wider, over to the rest.
+    unvisited: float
+    visited: float
+    noise: float
+    variance: float
+    span: float
+    pattern: NDArray[np.float32]
+    """How the error is spread over the image; its mean over unvisited positions is one."""
+
+    @property
+    def beyond_noise(self) -> float:
+        return max(self.unvisited - self.noise, (1 - MOST_NOISE) * self.unvisited)
+
+
+class Judge:
+    """Errors are shot noise, plus a part that grows where samples are few and contrast is high.
+
+    That model carries what is seen at the held-out positions over to all the others.
     """
 
     def __init__(self, positions: Indices, held_out: Indices, shape: tuple[int, int]) -> None:
         self._positions, self._held_out = tuple(positions.T), held_out
-        unvisited = np.ones(shape, bool)
-        unvisited[self._positions] = False
-        self._unvisited_share = float(unvisited.mean())
-        self._gaps = np.square(ndimage.distance_transform_edt(unvisited), dtype=np.float32)
-        seen = np.delete(positions, held_out, axis=0)
-        self._held_out_gaps = KDTree(seen).query(positions[held_out])[0] ** 2
+        self._checks = tuple(positions[held_out].T)
+        samples = np.zeros(shape, np.float32)
+        samples[self._positions] = 1
+        self._unvisited_share = 1 - len(positions) / samples.size
+        self._unvisited = (1 - samples) / np.float32(samples.size - len(positions))
+
+        def isolation() -> NDArray[np.float32]:
+            width = 0.6 * sample_gap(len(positions), shape)
+            density = ndimage.gaussian_filter(samples, width, mode="constant", truncate=3)
+            isolated: NDArray[np.float32] = 1 / (density / (1 - self._unvisited_share) + 0.3)
+            return isolated
+
+        self._isolation = isolation()
+        samples[self._checks] = 0
+        self._isolation_of_checks = isolation()[self._checks]
 
     def __call__(
         self, images: Values, measured: Values, predicted: Values, noise: Mapping[str, float]
     ) -> Verdict:
         """Judge `images`, given their values in each frame and those predicted for the held out."""
-        quality, unexplained, terms = {}, {}, []
-        mean_gap = float(self._gaps.mean())
-        for name, guesses in predicted.items():
-            image, values = images[name], measured[name].astype(np.float64)
-            squares = (guesses - values[self._held_out]) ** 2
-            known, usable = values[np.isfinite(values)], np.isfinite(squares)
-            if usable.sum() < FEWEST_CHECKS / 2 or np.ptp(known) <= 1e-6 * np.abs(known).max():
-                continue
-            error = _tamed_mean(squares[usable])
-            # Noise well above the whole error shows a camera whose noise is not that of counting.
-            shot = noise[name] if 0 < noise[name] < 2.5 * error else 0
-            floor = min(shot, MOST_NOISE * error)
-            growth = (error - floor) / float(self._held_out_gaps[usable].mean())
-            at_samples = float(np.nanmean((image[self._positions] - values) ** 2))
-            share = self._unvisited_share
-            mean_square = share * floor + growth * mean_gap + (1 - share) * at_samples
-            span = max(known.max(), np.nanmax(image)) - min(known.min(), np.nanmin(image))
-            psnr_db = -10 * np.log10(max(mean_square / span**2, 10 ** (-BEST_DB / 10)))
-            quality[name] = Quality(psnr_db=round(float(psnr_db), 1))
-            if name not in BUILT_IN_IMAGES:
-                continue  # so that a new virtual detector changes nothing else
-            terms.append((floor / span**2, growth / span**2))
-            if (contrast := float(known.var()) - shot) > shot:
-                beyond_noise = max(error - CARRIED_NOISE * shot, 0) / (error - floor or 1)
-                unexplained[name] = beyond_noise * growth * mean_gap / contrast
-        if not terms:
+        errors = {
+            name: found
+            for name, guesses in predicted.items()
+            if (found := self._errors(images[name], measured[name], guesses, noise[name]))
+        }
+        # A virtual detector is judged on its own, so that adding one changes nothing else.
+        standard = _pooled({n: errors[n] for n in errors if n in BUILT_IN_IMAGES}, self._held_out)
+        quality, share = {}, self._unvisited_share
+        for name, found in (errors | standard).items():
+            relative = (share * found.unvisited + (1 - share) * found.visited) / found.span**2
+            quality[name] = Quality(psnr_db=round(-10 * math.log10(max(relative, LEAST_ERROR)), 1))
+        if not standard:
             return Verdict(quality)
-        floor, growth = np.mean(terms, axis=0).tolist()
-        return Verdict(quality, unexplained, np.sqrt(floor + growth * self._gaps))
+        unexplained = {
+            name: max(found.unvisited - CARRIED_NOISE * found.noise, 0) / contrast
+            for name, found in standard.items()
+            if (contrast := found.variance - found.noise) > found.noise
+        }
+        squares = sum(e.pattern * (e.unvisited / e.span**2) for e in standard.values())
+        return Verdict(quality, unexplained, np.sqrt(squares / len(standard)))
+
+    def _errors(
+        self, image: NDArray[Any], values: NDArray[Any], guesses: NDArray[Any], noise: float
+    ) -> _Errors | None:
+        values = values.astype(np.float64)
+        squares = (guesses - values[self._held_out]) ** 2
+        known, usable = values[np.isfinite(values)], np.isfinite(squares)
+        if usable.sum() < FEWEST_CHECKS / 2 or np.ptp(known) <= 1e-6 * np.abs(known).max():
+            return None
+        error = max(_tamed_mean(squares[usable]), LEAST_ERROR * float(known.var()))
+        # Noise well above the whole error shows a camera whose noise is not that of counting.
+        noise = noise if 0 < noise < 2.5 * error else 0
+        even = float(np.clip(noise / error, 1 - MOST_NOISE, MOST_NOISE))
+        detail = _detail(image)
+        pattern = detail * self._isolation
+        scale = (1 - even) / float(np.vdot(pattern, self._unvisited))
+        at_checks = even + scale * (detail[self._checks] * self._isolation_of_checks)[usable]
+        # Checks at the hardest places scatter the most, so they count for somewhat less.
+        weights = at_checks**-0.4
+        unvisited = _tamed_mean(weights * squares[usable]) / float(np.mean(weights * at_checks))
+        return _Errors(
+            unvisited=max(unvisited, LEAST_ERROR * float(known.var())),
+            visited=float(np.nanmean((image[self._positions] - values) ** 2)),
+            noise=noise,
+            variance=float(known.var()),
+            span=float(max(known.max(), np.nanmax(image)) - min(known.min(), np.nanmin(image))),
+            pattern=even + scale * pattern,
+        )
+
+
+def _detail(image: NDArray[Any]) -> NDArray[np.float32]:
+    """Return how steep the image is, and how far from its mean, around each position."""
+    level = filled(image)
+    level = level - level.mean()
+    level /= float(np.abs(level).max()) or 1
+    slopes = sum(np.gradient(level, axis=axis) ** 2 for axis in (0, 1) if level.shape[axis] > 1)
+    level *= level
+    both = slopes / (float(np.mean(slopes)) or 1) + level / (float(level.mean()) or 1)
+    detail: NDArray[np.float32] = ndimage.uniform_filter(both, 3) + np.float32(0.01)
+    return detail
 
 
 def _tamed_mean(squares: NDArray[np.float64]) -> float:
@@ -99,6 +159,19 @@ def _tamed_mean(squares: NDArray[np.float64]) -> float:
     ordered = np.sort(squares)
     rest = ordered[: -1 - len(ordered) // 128]
     return float(np.minimum(ordered, max(1.5 * rest[-1], 25 * rest.mean())).mean())
+
+
+def _pooled(errors: dict[str, _Errors], held_out: Indices) -> dict[str, _Errors]:
+    """Images miss similar shares of their contrast, so with few checks each informs the rest."""
+    shares = {name: math.log(e.beyond_noise / e.variance) for name, e in errors.items()}
+    common = sum(shares.values()) / max(len(shares), 1)
+    pull = POOLED_CHECKS / (POOLED_CHECKS + len(held_out))
+    return {
+        name: replace(
+            e, unvisited=e.unvisited + e.beyond_noise * math.expm1(pull * (common - share))
+        )
+        for (name, e), share in zip(errors.items(), shares.values(), strict=True)
+    }
 
 
 def sparsity_warning(
