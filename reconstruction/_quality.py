@@ -13,6 +13,7 @@ from sparse4d._report import Quality
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._imaging.fields import filled
 from sparse4d.reconstruction._recovery.interpolation import sample_gap
+from sparse4d.reconstruction._recovery.threads import each
 
 Values = Mapping[str, NDArray[Any]]
 Indices = NDArray[np.intp]
@@ -92,11 +93,10 @@ class Judge:
         self, images: Values, measured: Values, predicted: Values, noise: Mapping[str, float]
     ) -> Verdict:
         """Judge `images`, given their values in each frame and those predicted for the held out."""
-        errors = {
-            name: found
-            for name, guesses in predicted.items()
-            if (found := self._errors(images[name], measured[name], guesses, noise[name]))
-        }
+        judged = each(
+            lambda n: self._errors(images[n], measured[n], predicted[n], noise[n]), predicted, np
+        )
+        errors = {name: found for name, found in zip(predicted, judged, strict=True) if found}
         # A virtual detector is judged on its own, so that adding one changes nothing else.
         standard = _pooled({n: errors[n] for n in errors if n in BUILT_IN_IMAGES}, self._held_out)
         quality, share = {}, self._unvisited_share

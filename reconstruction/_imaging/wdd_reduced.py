@@ -24,7 +24,7 @@ Matrix = NDArray[np.float32]
 DISC_RADIUS_BINS = 7.5  # finer detector sampling is binned down towards this
 GRID_SEMIANGLES = 3.0  # the kernels ring far beyond the disc, and a small grid wraps that round
 WINDOW_SEMIANGLES = 1.25
-KERNEL_VALUES = 1 << 16
+KERNEL_VALUES = 1 << 17
 
 
 class Detail(NamedTuple):
@@ -100,14 +100,14 @@ def _build(
     frequencies = Frequencies.passed(scan_shape, calibration)
     probe, down, across = _binned(Probe.on(grid, calibration))
     reach = WINDOW_SEMIANGLES * probe.semiangle + probe.pitch
-    rows, columns = (_nearest_within(angles, reach) for angles in (probe.y, probe.x))
+    rows, columns = probe.window(reach)
     window = np.hypot(probe.y[rows, None], probe.x[columns]) < reach
-    inside = (rows[:, None] * len(probe.x) + columns)[window]
-    bins = len(probe.y) * len(probe.x)
+    inside, bins = np.flatnonzero(window), len(probe.y) * len(probe.x)
+    make = probe.kernels_within(reach)
 
     def kernels(shifts: NDArray[np.float64], basis: Array | None = None) -> Array:
         def some(part: slice) -> Array:
-            made = probe.kernels(shifts[part], np).reshape(-1, bins).take(inside, axis=1)
+            made = make(shifts[part]).reshape(-1, window.size).take(inside, axis=1)
             return made if basis is None else made @ basis
 
         return np.concatenate(each(some, spans(len(shifts), max(1, KERNEL_VALUES // bins)), np))
@@ -147,10 +147,6 @@ def _binned(probe: Probe) -> tuple[Probe, NDArray[np.float32], NDArray[np.float3
 
     (y, down, pitch_y), (x, across, pitch_x) = axis(probe.y), axis(probe.x)
     return Probe(y, x, (pitch_y + pitch_x) / 2, probe.semiangle, probe.curvature), down, across
-
-
-def _nearest_within(angles: NDArray[np.float64], reach: float) -> NDArray[np.intp]:
-    return np.flatnonzero(np.abs(angles) <= max(reach, np.abs(angles).min()))
 
 
 def _slowest_turn(probe: Probe) -> float:

@@ -4,9 +4,10 @@ Transforming over the detector, dividing by the probe's Wigner distribution and 
 frequency zero comes to `object(Q) = sum over k of kernel(Q, k) * data(Q, k)`.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,8 +71,53 @@ class Probe:
         overlap = self.apertures(shifts, xp)
         overlap *= self.apertures(np.zeros((1, 2)), xp).conj() / np.float32(self.peak or 1)
         wigner = fft.fft2(overlap.conj()) if self.curvature else fft.rfft2(overlap)
-        wigner *= 1 / (wigner.real**2 + wigner.imag**2 + np.float32(WIENER_EPSILON))
+        wigner = _wiener(wigner)
         return fft.ifft2(wigner) if self.curvature else fft.irfft2(wigner, overlap.shape[1:])
+
+    def window(self, reach: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Return the rows and the columns within `reach` of the axis, at least one of each."""
+        y, x = np.abs(self.y), np.abs(self.x)
+        return np.flatnonzero(y <= max(reach, y.min())), np.flatnonzero(x <= max(reach, x.min()))
+
+    def kernels_within(self, reach: float) -> Callable[[NDArray[np.float64]], NDArray[Any]]:
+        """Return a quicker `kernels` for small grids, which gives only the `window`.
+
+        The aperture fills little of the grid, so matrices transform it faster than an FFT.
+        """
+        lit, wanted = self.window(self.semiangle + self.pitch / 2), self.window(reach)
+        aperture = replace(self, y=self.y[lit[0]], x=self.x[lit[1]])
+        fixed = aperture.apertures(np.zeros((1, 2)), np) / np.float32(self.peak or 1)
+        height, width = len(self.y), len(self.x)
+        kept = np.arange(width if self.curvature else width // 2 + 1)
+
+        def waves(pixels: NDArray[Any], cycles: NDArray[Any], side: int) -> NDArray[Any]:
+            return np.exp(-2j * np.pi / side * np.outer(pixels, cycles)).astype(np.complex64)
+
+        down, up = (waves(rows, np.arange(height), height) for rows in (lit[0], wanted[0]))
+        across, back = (waves(columns, kept, width) for columns in (lit[1], wanted[1]))
+        up, back = up.conj() / height, back / width
+        if self.curvature:
+            back = back.conj()
+        else:  # real matrices on interleaved parts; the half that is left out counts through these
+            back[:, (kept > 0) & (2 * kept < width)] *= 2
+            across, back = across.view(np.float32), back.view(np.float32)
+
+        def kernels(shifts: NDArray[np.float64]) -> NDArray[Any]:
+            overlap = (aperture.apertures(shifts, np).conj() * fixed).transpose(1, 0, 2)
+            along = (overlap.reshape(-1, len(across)) @ across).view(np.complex64)
+            along = up @ _wiener(down.T @ along.reshape(len(down), -1))
+            made: NDArray[Any] = along.reshape(-1, len(kept)).view(back.dtype) @ back.T
+            return made.reshape(len(up), len(shifts), -1).transpose(1, 0, 2)
+
+        return kernels
+
+
+def _wiener(wigner: Array) -> Array:
+    power = wigner.real**2
+    power += wigner.imag**2
+    power += np.float32(WIENER_EPSILON)
+    wigner *= 1 / power
+    return wigner
 
 
 @dataclass(frozen=True, eq=False)

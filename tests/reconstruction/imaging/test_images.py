@@ -10,6 +10,7 @@ from sparse4d._readout import recorded_grid
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction import reconstruct
 from sparse4d.reconstruction._imaging.wdd_reduced import FINAL, reduced_wdd
+from sparse4d.reconstruction._imaging.wigner import Probe
 from tests.reconstruction.imaging import plain, scenes
 from tests.reconstruction.imaging.scenes import DECLARED, correlation, lattice
 
@@ -165,3 +166,13 @@ def test_the_phase_runs_in_pieces_under_a_memory_budget(tmp_path):
     assert_close(result.images["phase"], expected)
     with pytest.raises(InputError, match=r"needs \d+ MiB .* budget is 1 MiB"):
         reconstruct(data, *where, optics=optics, settings=Settings(method="none", memory_mib=1))
+
+
+@pytest.mark.parametrize("curvature", [0, 0.004])
+@pytest.mark.parametrize("width", [24, 27])
+def test_kernels_by_matrices_equal_those_by_fft(curvature, width):
+    probe = Probe(4 * (np.arange(22) - 9.3), 4 * (np.arange(width) - 14.6), 4, 30, curvature)
+    shifts = np.random.default_rng(0).uniform(-40, 40, (5, 2))
+    rows, columns = probe.window(38)
+    expected = probe.kernels(shifts, np)[:, rows[:, None], columns]
+    np.testing.assert_allclose(probe.kernels_within(38)(shifts), expected, atol=1e-5)
