@@ -13,7 +13,6 @@ from sparse4d.reconstruction._recovery.model import Model
 DEFAULT_A = DEFAULT_B = 1.0
 # Single precision cannot resolve a posterior much sharper than this, relative to the atoms.
 NOISE_FLOOR = 3e-3
-FIRST_RATE, RATE_DECAY = 0.4, 0.51
 DAMP = 4
 FAINT = 0.1
 
@@ -41,7 +40,6 @@ class Bpfa:
     ) -> None:
         self.xp = module_of(atoms)
         self.atoms, self.noise_sd, self.settings, self.rng = atoms, noise_sd, settings, rng
-        self.batches = 0
         self.usage = np.full(atoms.shape[2], usage)
 
     def code(self, index: Array, values: Array) -> Array:
@@ -58,10 +56,8 @@ class Bpfa:
         odds = xp.asarray(np.log(usage / (1 - usage)), np.float32)
         return infer_codes(self.atoms / noise, odds, index, values / noise, draws)
 
-    def learn(self, index: Array, values: Array, rate: float | None = None) -> None:
-        """Move `rate` of the way to what one mini-batch suggests; by default, less each time."""
-        self.batches += 1
-        rate = rate or FIRST_RATE * self.batches**-RATE_DECAY
+    def learn(self, index: Array, values: Array, rate: float) -> None:
+        """Move `rate` of the way to what one mini-batch suggests."""
         xp, (positions, channels, count) = self.xp, self.atoms.shape
         draws = xp.asarray(self.rng.standard_normal((len(index), count), np.float32))
         drawn = self._infer(index, values, draws)[1]

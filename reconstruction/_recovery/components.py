@@ -11,7 +11,7 @@ from sparse4d.reconstruction._recovery.arrays import Frames, Progress, frame_spa
 from sparse4d.reconstruction._recovery.linear import orthonormal
 from sparse4d.reconstruction._recovery.threads import stream
 
-MOST_COMPONENTS = 12
+MOST_COMPONENTS = 10
 FEWEST = 4
 MOST_FAVOURED = 12
 SPARE = 16  # directions that are followed beside those kept, so that they settle sooner
@@ -27,7 +27,7 @@ class Components:
     scores: Array  # (frames, components)
     offset: Array  # (pixels,)
     signal_shares: NDArray[np.float64]  # (components,): of each one's variance
-    signal_left: float  # how far the strongest parts of the remainder stand above the noise
+    signal_left: float  # in the remainder of a typical pixel, over its noise
 
 
 def find_components(
@@ -88,7 +88,9 @@ def find_components(
     kept = xp.asarray(kept, np.float32)
     patterns = (ways @ kept * sd[:, None]).T
     offset = origin - origin @ (ways / sd[:, None]) @ kept @ patterns
-    return Components(patterns, scores @ kept, offset, shares, signal_left)
+    return Components(
+        patterns, scores @ kept, offset, shares, signal_left / max(int(valid.sum()), 1)
+    )
 
 
 def _floored(noise: Array, variance: Array) -> Array:
@@ -121,4 +123,4 @@ def _choose(scores: Array, overlap: Array, rank: int, aspect: float) -> tuple[Ar
     new = size > 1e-3
     kept = np.hstack([kept, favoured @ mix[:, new] / np.sqrt(size[new])])
     left = power[::-1][count : count + SPARE // 2]
-    return kept, float(left.mean() / edge - 1) if len(left) else 0.0
+    return kept, float(np.maximum(left - edge, 0).sum())

@@ -22,6 +22,9 @@ PATCH_GAPS = 10  # the side of a patch with one channel; more channels need fewe
 FEWEST_PATCH_GAPS = 3
 PATCH_SIDES = (9, 27, 63)  # the least, the usual most, and the most for very sparse scans
 OVERLAP = 3
+FIRST_RATE = 0.4
+FIRST_STRENGTH = 2.0  # the first estimate is smoother than the truth, so its atoms are too weak
+FINEST_CYCLES_A_GAP = (2.0, 0.75)  # sought in one channel, and in several
 FIRST_EXAMPLES = 1200
 FIRST_USAGE = 0.99
 START_SHARE = 0.3  # the first estimate sees farther than a patch, and errs in other places
@@ -60,8 +63,9 @@ class Plan:
                 f"{atoms} atoms of {patch}x{patch} in {channels} channels are more than the "
                 f"limit of {MOST_DICTIONARY_VALUES:,} values; lower patch or atoms"
             )
+        reach = FINEST_CYCLES_A_GAP[channels > 1]
         # Optics that are declared wrongly must not blur what the samples resolve by themselves.
-        limit = min(max(band_limit or 0.5, 0.5 / gap), (2 if channels == 1 else 1) / gap, 0.5)
+        limit = min(max(band_limit or 0.5, 0.5 / gap), reach / gap, 0.5)
         batch_size, epochs = settings.batch_size or 256, settings.epochs or 1
         return cls(patch, atoms, batch_size, epochs, settings, limit, refined)
 
@@ -142,7 +146,7 @@ def _first_atoms(patches: Patches, image: Array, count: int, rng: np.random.Gene
     atoms = examples[:count].T
     for _ in range(2):
         atoms = examples.T @ orthonormal(examples @ atoms)
-    atoms = atoms @ principal_axes(atoms)[0] / len(examples) ** 0.5
+    atoms = atoms @ principal_axes(atoms)[0] * (FIRST_STRENGTH / len(examples) ** 0.5)
     faint = 1e-3 * rng.standard_normal((len(atoms), count - atoms.shape[1]), np.float32)
     return patches.enlarge(xp.hstack([atoms, xp.asarray(faint)]))
 
@@ -150,8 +154,9 @@ def _first_atoms(patches: Patches, image: Array, count: int, rng: np.random.Gene
 def _train(engine: Bpfa, patches: Patches, values: Array, plan: Plan, progress: Progress) -> None:
     """An epoch draws about as many patches as would tile the image."""
     count = max(256, int(np.prod(patches.shape)) // plan.patch**2 // 256 * 256)
-    for epoch in range(plan.epochs):
-        index = patches.index(patches.random(count, engine.rng), patches.positions)
-        for batch in spans(count, plan.batch_size):
-            engine.learn(patches.xp.asarray(index[batch]), values)
-            progress((epoch + batch.stop / count) / plan.epochs)
+    batches = spans(count, plan.batch_size) * plan.epochs
+    for done, batch in enumerate(batches):
+        if not batch.start:
+            index = patches.index(patches.random(count, engine.rng), patches.positions)
+        engine.learn(patches.xp.asarray(index[batch]), values, FIRST_RATE / (done + 1) ** 0.51)
+        progress((done + 1) / len(batches))

@@ -39,8 +39,8 @@ class Kernel:
 
     @classmethod
     def smoothing(cls, gap: float, signal: float) -> Self:
-        """Return the kernel for values whose strongest part has this signal-to-noise ratio."""
-        return cls(1.5 * gap, 0.015 / float(np.clip(signal, 0.005, 1.5)))
+        """Return the kernel for values with this ratio of signal to noise."""
+        return cls(1.5 * gap, 1e-3 / float(np.clip(signal, 7e-4, 0.1)))
 
     def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
         """Return the covariances (..., m, n) of points (..., m, 2) with points (..., n, 2)."""

@@ -21,8 +21,8 @@ from sparse4d.reconstruction._device.arrays import (
 from sparse4d.reconstruction._recovery.arrays import Indices, Progress, spans
 from sparse4d.reconstruction._recovery.threads import each
 
-STEPS = 14
-PACE = 0.6
+STEPS = 10
+PACE = 0.7
 OVERSHOOT = 0.15  # a rise in the log of the residual's variance that halves the pace
 MARGIN = 16  # keeps opposite edges of the scan apart
 SQUARE = 8  # frequencies a side
