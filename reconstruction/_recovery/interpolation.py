@@ -14,6 +14,7 @@ NEIGHBOURS = 28
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
 VALUES_AT_ONCE = 1 << 18
 JITTER = 1e-4
+UNIT_NOISE_SIGNAL = 1.2e-3  # so low because detectors add up the signal of many pixels
 
 
 def sample_gap(count: int, shape: tuple[int, int]) -> float:
@@ -40,7 +41,7 @@ class Kernel:
     @classmethod
     def smoothing(cls, gap: float, signal: float) -> Self:
         """Return the kernel for values with this ratio of signal to noise."""
-        return cls(1.5 * gap, 1e-3 / float(np.clip(signal, 7e-4, 0.1)))
+        return cls(1.5 * gap, float(np.clip(signal / UNIT_NOISE_SIGNAL, 0.75, 20)) ** -1.5)
 
     def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
         """Return the covariances (..., m, n) of points (..., m, 2) with points (..., n, 2)."""
