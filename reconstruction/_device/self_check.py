@@ -74,6 +74,7 @@ def small_scan(shape: tuple[int, int] = (24, 32), ratio: float = 0.4) -> Measure
     rows, columns = np.ogrid[:15, :17]
     radius = np.hypot(rows - 7.2 + 0.3 * np.sin(down), columns - 8.1 + 0.3 * np.sin(across))
     disc, column = np.clip(4.25 - radius, 0, 1), (2 + np.cos(down) + np.cos(across)) / 4
-    counts = 2000 * disc * (1 - 0.2 * column) + 200 * column * (1 - disc)
+    tilt = 0.05 * ((rows - 7.2) * np.sin(down) + (columns - 8.1) * np.sin(across))
+    counts = 2000 * disc * (1 - 0.2 * column - tilt) + 200 * column * (1 - disc)
     frames = rng.poisson(counts).astype(np.uint16)
     return Measurement(frames, positions, shape, recorded_grid((15, 17)))

@@ -7,13 +7,17 @@ import sys
 import time
 from concurrent.futures import wait
 from contextlib import nullcontext
+from functools import partial
 
+import numpy as np
 import psutil
 import pytest
 
 from sparse4d import InputError
 from sparse4d.reconstruction import _cluster
 from sparse4d.reconstruction._cluster import cluster, worker_environments
+from sparse4d.reconstruction._device.self_check import BPFA, small_scan
+from sparse4d.reconstruction._recovery import recover, tiles
 from sparse4d.service._sweep import report
 from tests.clusters import one_worker_killed, two_workers, worker_pids
 from tests.service.sweep.sweeps import scores, sweep, write_scan
@@ -51,6 +55,21 @@ def test_a_sweep_that_loses_a_worker_scores_as_on_one_machine(executor, tmp_path
     with one_worker_killed(executor):
         sweep(*flags, "--scheduler", "local", "--out", tmp_path / "spread")
     assert scores(tmp_path / "spread") == scores(tmp_path / "alone")
+
+
+@pytest.mark.parametrize("method", ["per-pixel", "joint"])
+def test_pixels_and_tiles_that_lose_a_worker_come_out_as_on_one_machine(
+    executor, monkeypatch, method
+):
+    monkeypatch.setattr(tiles, "TILE_SIDE", 24 if method == "joint" else 512)
+    scan = small_scan((40, 64))
+    frames = scan.frames[:, 1::4, 1::4].reshape(len(scan.positions), -1)
+    job = partial(recover, frames, scan.positions, scan.scan_shape, method, settings=BPFA)
+    alone = job(held_out=np.arange(0, 900, 30))
+    with one_worker_killed(executor):
+        spread = job(held_out=np.arange(0, 900, 30), executor=executor)
+    assert len(spread.models) == (6 if method == "joint" else 16)
+    np.testing.assert_equal(spread.state(), alone.state())
 
 
 def test_cancelled_work_does_not_hold_up_a_wait(executor):

@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+from scipy import fft
 
 from tests.reconstruction.gpu.device_array import POOL, Pinned, ndarray, on_device, record
 from tests.reconstruction.gpu.emulator import RawKernel
@@ -27,8 +28,25 @@ def _qr(*args, **kwargs):
     return q * signs, r * signs[:, None]
 
 
-# cuSOLVER is as free as LAPACK in the sign of each vector, so nothing may depend on it.
-_OTHER_SIGNS = {"cupy.linalg.eigh": _eigh, "cupy.linalg.qr": _qr}
+def _irfft(spectrum, n=None, **kwargs):
+    n = n or 2 * spectrum.shape[-1] - 2
+    ends = spectrum[..., : n // 2 + 1 : n if n % 2 else n // 2]
+    if np.abs(ends.imag).max() > 1e-4 * np.abs(spectrum).max():
+        raise ValueError("irfft: cuFFT's result is undefined unless the spectrum's ends are real")
+    return fft.irfft(spectrum, n, **kwargs)
+
+
+def _irfft2(spectrum, s, **kwargs):
+    return _irfft(fft.ifft(spectrum, s[0], axis=-2, **kwargs), s[1], **kwargs)
+
+
+# Where CUDA's libraries may differ from NumPy's: cuSOLVER chooses the sign of each vector freely.
+_DIFFERENT = {
+    "cupy.linalg.eigh": _eigh,
+    "cupy.linalg.qr": _qr,
+    "cupyx.scipy.fft.irfft": _irfft,
+    "cupyx.scipy.fft.irfft2": _irfft2,
+}
 
 
 class Mirror(ModuleType):
@@ -50,9 +68,7 @@ class Mirror(ModuleType):
             return value
         if isinstance(value, np.ufunc):
             return _ufunc(name, value)
-        if name in _OTHER_SIGNS:
-            value = _OTHER_SIGNS[name]
-        return on_device(name, value) if callable(value) else value
+        return on_device(name, _DIFFERENT.get(name, value)) if callable(value) else value
 
 
 def _ufunc(name, ufunc):

@@ -1,6 +1,7 @@
 """From frames to images on the device, against the same call on the CPU."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ import pytest
 from sparse4d import BpfaSettings, Optics, Settings, VirtualDetector
 from sparse4d._readout import recorded_grid
 from sparse4d.reconstruction import inpaint
+from sparse4d.reconstruction._device import self_check
 from sparse4d.reconstruction._device.self_check import BPFA, OPTICS, TOLERANCES, small_scan
 from sparse4d.reconstruction._pipeline import Live, analyse
+from sparse4d.reconstruction._recovery import tiles
 from tests.reconstruction.gpu.device_array import TRAFFIC
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 
@@ -99,6 +102,17 @@ def test_live_revisions_and_the_stop_match_the_cpus(gpu):
         assert_same_images(found, expected)
     modest_db = expected.report.quality["laadf"].psnr_db - 10
     assert [live.reached("laadf", modest_db) for live in lives] == [True, True]
+
+
+@pytest.mark.parametrize("on_workers", [False, True])
+def test_the_tiles_of_a_large_scan_match_the_cpus(gpu, monkeypatch, on_workers):
+    monkeypatch.setattr(tiles, "TILE_SIDE", 16)
+    monkeypatch.setattr(self_check, "disagreement", lambda device: None)
+    with ThreadPoolExecutor(1) as pool:
+        executor = pool if on_workers else None
+        found = analyse(small_scan(), OPTICS, settings("joint"), device=GPU, executor=executor)
+    assert len(found.learned()["noise_sd"]) == 2
+    assert_same_images(found, analyse(small_scan(), OPTICS, settings("joint")), TOLERANCES["joint"])
 
 
 def test_a_saved_recovery_moves_between_devices(gpu):
