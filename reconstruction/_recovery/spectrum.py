@@ -65,6 +65,7 @@ class _Band:
         plane = self.xp.zeros((channels, self.size[0], width), np.complex64)
         plane[:, self.rows] = squares.transpose(2, 0, 3, 1, 4).reshape(channels, -1, width)
         along = self.fft.ifft(plane, axis=1)[:, : self.shape[0]]
+        along[..., 0].imag = 0  # SciPy ignores it, but cuFFT does not
         return self.fft.irfft(along, self.size[1])[..., : self.shape[1]]
 
 

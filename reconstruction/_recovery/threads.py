@@ -18,7 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-THREADS = min(CORES, 16)
+THREADS = min(CORES, int(os.environ.get("NUMBA_NUM_THREADS") or 16))  # Dask workers share cores
 REMOTE_TASKS = 256  # enough to keep a cluster busy
 _THREAD_NAME = "sparse4d-recovery"
 
