@@ -1,15 +1,17 @@
 """Time the reconstruction beside its peers, warm and in one run.
 
-    python benchmarks/speed.py FILE [--repeats N]
+    python -m benchmarks.speed FILE [--repeats N]
 
 FILE is a fully sampled 256x256 scan of 128x128 pixels in HDF5 at /data, with its optics, as
 `sparse4d simulate y5si3` writes it. The peers are libertem, ptychography40 and scikit-image.
 """
 
 import argparse
+import logging
 import statistics
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
@@ -18,17 +20,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.sampling import first, sample
 from sparse4d import Optics, Scan, Settings
-from sparse4d._measurement import Measurement
 from sparse4d._optics import wavelength_nm
 from sparse4d._readout import recorded_grid
-from sparse4d._scan_list import scan_list
 from sparse4d.drivers._files import FileOptions, open_recording
 from sparse4d.reconstruction import inpaint
 from sparse4d.reconstruction._imaging.wdd_reduced import forget_geometries
 from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 from sparse4d.reconstruction._recovery.threads import CORES
-from sparse4d.service._sweep.source import sample
 
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
 
@@ -56,9 +56,8 @@ def live_seconds(measurement, optics, by_row):
     forget_geometries()
     live, times, total = Live(optics, Settings()), [], len(measurement.positions)
     for count in [*range(FRAMES_A_REVISION, total, FRAMES_A_REVISION), total]:
-        cut = {n: getattr(measurement, n)[:count] for n in ("frames", "positions", "check")}
-        reached = (0, int(cut["positions"][:, 0].max()) + 1) if by_row else None
-        so_far = replace(measurement, **cut, rows_reached=reached)
+        reached = (0, int(measurement.positions[:count, 0].max()) + 1) if by_row else None
+        so_far = first(measurement, count, reached)
         times.append(seconds(lambda so_far=so_far: live.update(so_far), 1))
     return times
 
@@ -72,20 +71,14 @@ def enlarged(path, scan_tiles, pixel_split):
     """Return seconds and peak GB for the scan repeated, or for its pixels cut into smaller ones."""
     warm_up()
     with open_recording(path, FileOptions()) as recording:
-        factor, optics = (4 if scan_tiles > 1 else 1), recording.optics
         shape = tuple(scan_tiles * side for side in recording.scan_shape)
-        listed = scan_list(Scan(shape=shape))
-        frames = []
-        for part in np.array_split(listed.positions % recording.scan_shape, 64):
-            read = recording.frames_at(part, slice(None, None, factor))[:, :, ::factor]
-            frames.append(read.repeat(pixel_split, 1).repeat(pixel_split, 2))
-        frames = np.concatenate(frames)
-    grid = recorded_grid(frames.shape[1:], factor)
-    optics = Optics(detector_pixel_mrad=optics.detector_pixel_mrad / pixel_split).over(optics)
-    taken_s = final_seconds(
-        Measurement(frames, listed.positions, shape, grid, listed.check), optics, 1
-    )
-    return taken_s, peak_bytes() / 1e9
+        given = sample(recording, Scan(shape=shape), 4 if scan_tiles > 1 else 1)
+        optics = recording.optics
+    if pixel_split > 1:
+        frames = given.frames.repeat(pixel_split, 1).repeat(pixel_split, 2)
+        given = replace(given, frames=frames, grid=recorded_grid(frames.shape[1:]))
+        optics = Optics(detector_pixel_mrad=optics.detector_pixel_mrad / pixel_split).over(optics)
+    return final_seconds(given, optics, 1), peak_bytes() / 1e9
 
 
 def peak_bytes():
@@ -106,6 +99,8 @@ def peer_seconds(path, optics, positions, repeats):
     from libertem.udf.masks import ApplyMasksUDF
     from ptychography40.reconstruction.ssb import SSB_UDF
 
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
     context = Context(InlineJobExecutor(inline_threads=CORES))
     data = context.load("hdf5", path=str(path), ds_path="/data")
     row, column = (side // 2 for side in data.shape.sig)

@@ -1,6 +1,6 @@
 """Check self-calibration, the quality figure and stopping against fully sampled files.
 
-    python benchmarks/trust.py calibration|quality|stop FILE... [--runs N]
+    python -m benchmarks.trust calibration|quality|stop FILE... [--runs N]
 
 Each file holds a full scan with its optics, and the optical axis on the sensor's middle pixel.
 """
@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.sampling import first, sample
 from sparse4d import Optics, Readout, Scan, Settings, VirtualDetector
 from sparse4d._scan_list import scan_list
 from sparse4d.drivers._files import FileOptions, open_recording
 from sparse4d.reconstruction import reconstruct
 from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 from sparse4d.reconstruction._scores import score
-from sparse4d.service._sweep.source import sample
 
 FACTOR = 4
 SCORED = ("laadf", "abf", "bf", "dpc", "com_y", "com_x")
@@ -109,27 +109,20 @@ def quality(specimen, runs):
 def stop(specimen, runs):
     for seed in range(runs):
         planned = specimen.measure(ratio=0.5, order="progressive", seed=seed)
-
-        def first(count, planned=planned):
-            cut = {
-                name: getattr(planned, name)[:count] for name in ("frames", "positions", "check")
-            }
-            return replace(planned, **cut)
-
         # The camera runs on while a revision is computed, as it does in the service.
         live, clock_s, reached = Live(specimen.optics, Settings()), LIVE_INTERVAL_S, False
         while not reached and clock_s * FRAMES_PER_SECOND < len(planned.positions):
             started = time.perf_counter()
-            live.update(first(decided := int(clock_s * FRAMES_PER_SECOND)))
+            live.update(first(planned, decided := int(clock_s * FRAMES_PER_SECOND)))
             reached = live.reached("laadf", STOP_DB)
             spent_s = time.perf_counter() - started
             clock_s += spent_s if reached else max(LIVE_INTERVAL_S, 2 * spent_s)
         ended = min(int(clock_s * FRAMES_PER_SECOND), len(planned.positions))
-        result = analyse(first(ended), specimen.optics, Settings())
+        result = analyse(first(planned, ended), specimen.optics, Settings())
         too_few, enough = 32, ended
         while enough > 1.05 * too_few:
             middle = round((too_few * enough) ** 0.5)
-            tried = analyse(first(middle), specimen.optics, Settings())
+            tried = analyse(first(planned, middle), specimen.optics, Settings())
             if specimen.true_db(tried, "laadf") >= STOP_DB:
                 enough = middle
             else:

@@ -57,7 +57,7 @@ class _Errors:
     noise: float
     variance: float
     span: float
-    pattern: NDArray[np.float32]
+    pattern: NDArray[Any]
     """How the error is spread over the image; its mean over unvisited positions is one."""
 
     @property

@@ -79,7 +79,7 @@ class Probe:
         y, x = np.abs(self.y), np.abs(self.x)
         return np.flatnonzero(y <= max(reach, y.min())), np.flatnonzero(x <= max(reach, x.min()))
 
-    def kernels_within(self, reach: float) -> Callable[[NDArray[np.float64]], NDArray[Any]]:
+    def kernels_within(self, reach: float) -> Callable[[NDArray[np.float64]], Array]:
         """Return a quicker `kernels` for small grids, which gives only the `window`.
 
         The aperture fills little of the grid, so matrices transform it faster than an FFT.
@@ -90,7 +90,7 @@ class Probe:
         height, width = len(self.y), len(self.x)
         kept = np.arange(width if self.curvature else width // 2 + 1)
 
-        def waves(pixels: NDArray[Any], cycles: NDArray[Any], side: int) -> NDArray[Any]:
+        def waves(pixels: NDArray[Any], cycles: NDArray[Any], side: int) -> Array:
             return np.exp(-2j * np.pi / side * np.outer(pixels, cycles)).astype(np.complex64)
 
         down, up = (waves(rows, np.arange(height), height) for rows in (lit[0], wanted[0]))
@@ -102,11 +102,11 @@ class Probe:
             back[:, (kept > 0) & (2 * kept < width)] *= 2
             across, back = across.view(np.float32), back.view(np.float32)
 
-        def kernels(shifts: NDArray[np.float64]) -> NDArray[Any]:
+        def kernels(shifts: NDArray[np.float64]) -> Array:
             overlap = (aperture.apertures(shifts, np).conj() * fixed).transpose(1, 0, 2)
             along = (overlap.reshape(-1, len(across)) @ across).view(np.complex64)
             along = up @ _wiener(down.T @ along.reshape(len(down), -1))
-            made: NDArray[Any] = along.reshape(-1, len(kept)).view(back.dtype) @ back.T
+            made = along.reshape(-1, len(kept)).view(back.dtype) @ back.T
             return made.reshape(len(up), len(shifts), -1).transpose(1, 0, 2)
 
         return kernels
@@ -138,7 +138,8 @@ class Frequencies:
         y, x = (np.fft.fftfreq(side, 1 / side).round().astype(np.intp) for side in scan_shape)
         angles = np.hypot(cycle[0] * y[:, None], cycle[1] * x)
         rows, columns = np.nonzero(angles < 2 * calibration.semiangle_mrad)
-        steps = np.column_stack(onto_detector_axes(*np.diag(cycle), calibration))
+        down, across = np.diag(cycle)
+        steps = np.column_stack(onto_detector_axes(down, across, calibration))
         return cls(scan_shape, np.column_stack([y[rows], x[columns]]), steps)
 
     @cached_property
