@@ -10,7 +10,7 @@ from sparse4d._settings import BpfaSettings
 from sparse4d.reconstruction._device.arrays import Array, module_of
 from sparse4d.reconstruction._recovery.arrays import Indices, Progress, no_progress, part_of, spans
 from sparse4d.reconstruction._recovery.bpfa import Bpfa, likely_usage
-from sparse4d.reconstruction._recovery.interpolation import sample_gap
+from sparse4d.reconstruction._recovery.interpolation import local_gap
 from sparse4d.reconstruction._recovery.linear import orthonormal, principal_axes
 from sparse4d.reconstruction._recovery.mixture import Mixture
 from sparse4d.reconstruction._recovery.model import Model
@@ -97,7 +97,8 @@ def inpaint(samples: Samples, plan: Plan, progress: Progress = no_progress) -> I
     mean = samples.values[seen].mean(axis=0, dtype=np.float64)
     unit = float((samples.values[seen] - mean).std()) or 1.0
     values = ((samples.values - mean) / unit).astype(np.float32)
-    positions, gap = samples.positions[samples.seen], sample_gap(len(seen), shape)
+    positions = samples.positions[samples.seen]
+    gap = local_gap(positions, shape)
     start = first_estimate(
         values[seen], positions, shape, gap, plan.band_limit, part_of(progress, 0, 0.4)
     )

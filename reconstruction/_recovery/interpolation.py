@@ -17,10 +17,21 @@ JITTER = 1e-4
 UNIT_NOISE_SIGNAL = 1.2e-3  # so low because detectors add up the signal of many pixels
 
 
-def sample_gap(count: int, shape: tuple[int, int]) -> float:
-    """Return the mean distance between samples, in scan steps."""
+def sample_gap(count: float, shape: tuple[int, int]) -> float:
+    """Return the mean distance between samples that are spread over the scan, in scan steps."""
     area = shape[0] * shape[1] / count
     return float(max(np.sqrt(area), area / min(shape)))  # a narrow scan is a line
+
+
+def local_gap(positions: Indices, shape: tuple[int, int]) -> float:
+    """Return the same, without counting the regions that hold no samples."""
+    gap = sample_gap(len(positions), shape)
+    for _ in range(2):
+        cells = np.maximum(np.floor_divide(shape, 4 * gap), 1).astype(np.intp)
+        rows, columns = (positions * cells // shape).T
+        occupied = np.count_nonzero(np.bincount(rows * cells[1] + columns)) / cells.prod()
+        gap = sample_gap(len(positions) / occupied, shape)
+    return gap
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class Interpolator:
         xp: ArrayModule = np,
     ) -> Self:
         """Build the operator onto every position of the scan."""
-        gap = sample_gap(len(positions), scan_shape)
+        gap = local_gap(positions, scan_shape)
         block = int(np.clip(round(BLOCK_GAPS * gap), 3, 32))
         counts = [-(-side // block) for side in scan_shape]
         corners = np.indices(counts, np.int32).reshape(2, -1).T * block
@@ -112,7 +123,7 @@ class Interpolator:
         xp: ArrayModule = np,
     ) -> Self:
         """Build the operator onto `targets` (n, 2)."""
-        gap = sample_gap(len(positions), tuple(np.ptp(positions, axis=0) + 1))
+        gap = local_gap(positions - positions.min(axis=0), tuple(np.ptp(positions, axis=0) + 1))
         return cls(positions, targets[:, None], kernel or Kernel.through_samples(gap), xp)
 
     def __call__(self, values: Array) -> Array:

@@ -11,7 +11,7 @@ from sparse4d.reconstruction._device.arrays import Array, module_of
 from sparse4d.reconstruction._recovery.arrays import Indices, Progress, part_of
 from sparse4d.reconstruction._recovery.components import find_components
 from sparse4d.reconstruction._recovery.inpainting import Plan, Samples
-from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel, sample_gap
+from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel, local_gap
 from sparse4d.reconstruction._recovery.result import Recovery
 from sparse4d.reconstruction._recovery.tiles import inpaint_in_tiles
 
@@ -30,7 +30,8 @@ def recover_jointly(
 ) -> Recovery:
     """Fill in a recovery that has no components yet."""
     xp, (count, pixels) = empty.xp, empty.frames.shape
-    gap, seen = sample_gap(count, empty.scan_shape), ~np.isin(np.arange(count), empty.held_out)
+    gap = local_gap(empty.positions, empty.scan_shape)
+    seen = ~np.isin(np.arange(count), empty.held_out)
     valid = np.ones(pixels, bool) if valid is None else valid
     found = find_components(empty.frames, seen, valid, favoured, xp, part_of(progress, 0, 0.2))
     samples = Samples(found.scores, empty.positions, empty.scan_shape, empty.held_out)
@@ -60,5 +61,5 @@ def _restore_surprises(image: Array, samples: Samples, components: Indices) -> N
     misfit = (samples.values - image[:, *xp.asarray(positions.T)].T)[:, chosen]
     misfit *= 1 - SURPRISE**2 / xp.maximum(misfit * misfit, SURPRISE**2)
     if bool(misfit.any()):
-        kernel = Kernel(sample_gap(len(positions), shape), 0.05)
+        kernel = Kernel(local_gap(positions, shape), 0.05)
         image[chosen] += Interpolator.on_grid(positions, shape, kernel, xp)(misfit)

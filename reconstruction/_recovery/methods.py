@@ -18,7 +18,7 @@ from sparse4d.reconstruction._recovery.arrays import (
     no_progress,
 )
 from sparse4d.reconstruction._recovery.inpainting import Plan, Samples
-from sparse4d.reconstruction._recovery.interpolation import Kernel, sample_gap
+from sparse4d.reconstruction._recovery.interpolation import Kernel, local_gap
 from sparse4d.reconstruction._recovery.joint import recover_jointly
 from sparse4d.reconstruction._recovery.model import Model
 from sparse4d.reconstruction._recovery.result import Recovery
@@ -52,12 +52,13 @@ def recover(
     The frames `held_out` are predicted from the others, and then used like them.
     """
     (count, pixels), progress = frames.shape, progress or no_progress
+    positions = np.asarray(positions, np.intp)
     held_out = np.asarray([] if held_out is None else held_out, np.intp)
-    gap, settings = sample_gap(count, scan_shape), settings or BpfaSettings()
+    gap, settings = local_gap(positions, scan_shape), settings or BpfaSettings()
     recovery = Recovery(
         method=method,
         frames=frames,
-        positions=np.asarray(positions, np.intp),
+        positions=positions,
         scan_shape=scan_shape,
         basis=xp.zeros((0, pixels), np.float32),
         coefficients=xp.zeros((0, *scan_shape), np.float32),
@@ -126,7 +127,7 @@ def inpaint_image(
     """Return `image` with the pixels outside `mask` filled in, and the first tile's model."""
     positions, shape = np.argwhere(mask), (mask.shape[0], mask.shape[1])
     values = xp.asarray(image[mask][:, None], np.float32)
-    gap, progress = sample_gap(len(positions), shape), progress or no_progress
+    gap, progress = local_gap(positions, shape), progress or no_progress
     plan = Plan.choose(settings or BpfaSettings(), gap, _ONE_CHANNEL, None, refined=True)
     samples = Samples(values, positions, shape, np.zeros(0, np.intp))
     result = inpaint_in_tiles(samples, plan, progress=progress)

@@ -30,6 +30,8 @@ PEAK_POWER = 2.0  # over the noise; below it a frequency is treated like the res
 DIFFUSE_GAIN = 0.3
 MOST_FEEDBACK = 0.9
 DENSITY_GAPS = 3.0
+ALIAS_LIKENESS = 0.35
+MOST_ALIASES = 256
 CHANNELS_AT_ONCE = 4
 SQUARES_AT_ONCE = 48
 
@@ -41,13 +43,23 @@ class Estimate:
 
 
 class _Band:
-    """The frequencies up to `limit` cycles a step, as (squares, channels, frequencies)."""
+    """The frequencies up to `limit` cycles a step, as (squares, channels, frequencies).
 
-    def __init__(self, shape: tuple[int, int], limit: float, xp: ArrayModule) -> None:
+    Those that lie nearer to one of the `aliases` (n, 2) than to zero are left empty.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], limit: float, aliases: Array, xp: ArrayModule
+    ) -> None:
         unit = 2 * SQUARE
         self.size = [unit * fft.next_fast_len(-(-(n + MARGIN) // unit), True) for n in shape]
         self.down, self.across = (int(np.ceil(min(limit, 0.5) * n / SQUARE)) for n in self.size)
-        self.rows = xp.asarray(np.arange(-self.down * SQUARE, self.down * SQUARE) % self.size[0])
+        rows = np.arange(-self.down * SQUARE, self.down * SQUARE)
+        y, x = rows[:, None] / self.size[0], np.arange(self.across * SQUARE) / self.size[1]
+        resolved = np.ones((len(y), len(x)), np.float32)
+        for down, across in aliases:
+            resolved *= np.abs(y * down + x * across) < 0.499 * (down**2 + across**2)
+        self.rows, self.resolved = xp.asarray(rows % self.size[0]), xp.asarray(resolved)
         self.shape, self.xp, self.fft = shape, xp, scipy_module(xp, "fft")
 
     def forward(self, values: Array, at: tuple[Array, Array]) -> Array:
@@ -55,7 +67,7 @@ class _Band:
         images = self.xp.zeros((len(values), self.shape[0], self.size[1]), np.float32)
         images[:, at[0], at[1]] = values
         along = self.fft.rfft(images)[..., : self.across * SQUARE]
-        plane = self.fft.fft(along, self.size[0], axis=1)[:, self.rows]
+        plane = self.fft.fft(along, self.size[0], axis=1)[:, self.rows] * self.resolved
         squares = plane.reshape(len(values), 2 * self.down, SQUARE, self.across, SQUARE)
         return squares.transpose(1, 3, 0, 2, 4).reshape(-1, len(values), SQUARE**2)
 
@@ -79,11 +91,12 @@ def first_estimate(
 ) -> Estimate:
     """Estimate the image behind `values` (samples, channels), which have mean zero."""
     xp, (count, channels) = module_of(values), values.shape
-    band, measured = _Band(shape, limit, xp), xp.ascontiguousarray(values.T)
+    band = _Band(shape, limit, _aliases(positions, shape, gap), xp)
+    measured = xp.ascontiguousarray(values.T)
     at = xp.asarray(positions[:, 0]), xp.asarray(positions[:, 1])
     area = _area_per_sample(positions, shape, gap)
-    weight = xp.asarray(area * (np.prod(shape) / area.sum()), np.float32)
-    padded_count = count * float(np.prod(band.size) / np.prod(shape))
+    weight = xp.asarray(area, np.float32)
+    padded_count = count * float(np.prod(band.size) / area.sum())
     groups = spans(channels, CHANNELS_AT_ONCE)
 
     def transformed(spread: Array) -> Array:
@@ -116,12 +129,28 @@ def first_estimate(
 
 
 def _area_per_sample(positions: Indices, shape: tuple[int, int], gap: float) -> Array:
-    """Return how much of the scan each sample stands for, in proportion."""
+    """Return how much of the scan each sample stands for, in positions."""
     cell = max(1, int(gap))
     cells, size = (positions // cell).T, [-(-side // cell) for side in shape]
     counts = np.bincount(cells[0] * size[1] + cells[1], minlength=size[0] * size[1])
     density = ndimage.gaussian_filter(counts.reshape(size) * 1.0, DENSITY_GAPS * gap / cell)
-    return 1 / density[cells[0], cells[1]]
+    return np.prod(shape) / np.prod(size) / density[cells[0], cells[1]]
+
+
+def _aliases(positions: Indices, shape: tuple[int, int], gap: float) -> Array:
+    """Return the lowest frequencies (n, 2) that samples in rows or on a grid confuse with zero."""
+    size = [fft.next_fast_len(2 * side, True) for side in shape]
+    mask = np.zeros(shape, np.float32)
+    mask[tuple(positions.T)] = 1
+    likeness = np.abs(fft.rfft2(mask, size))
+    rows, columns = np.nonzero(
+        likeness > max(ALIAS_LIKENESS * len(positions), 4 * len(positions) ** 0.5)
+    )
+    found = np.column_stack([fft.fftfreq(size[0])[rows], columns / size[1]])
+    # The outline of the sampled region makes the peak at zero wide.
+    width = np.maximum(2 / (np.ptp(positions, axis=0) + 1), 0.1 / gap)
+    found = found[(np.abs(found) > width).any(axis=1)]
+    return found[np.argsort(np.hypot(*found.T), kind="stable")[:MOST_ALIASES]]
 
 
 def _neighbourhood() -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, run_on, to_host
-from sparse4d.reconstruction._recovery.arrays import Progress, no_progress, part_of
+from sparse4d.reconstruction._recovery.arrays import Indices, Progress, no_progress, part_of
 from sparse4d.reconstruction._recovery.inpainting import Inpainting, Plan, Samples, inpaint
 from sparse4d.reconstruction._recovery.threads import stream
 
@@ -22,10 +22,11 @@ def inpaint_in_tiles(
 ) -> Inpainting:
     """Each tile learns its own model, and fades into its neighbours over two patches."""
     xp, channels = module_of(samples.values), samples.values.shape[1]
-    tiles = list(product(*(_pieces(length, plan.patch) for length in samples.shape)))
-    if len(tiles) == 1:
+    axes = zip(samples.positions.T, samples.shape, strict=True)
+    tiles = list(product(*(_pieces(visited, length, plan.patch) for visited, length in axes)))
+    if tuple(len(weights) for _, weights in tiles[0]) == samples.shape:
         return inpaint(samples, plan, progress)
-    # Each tile adds its departure from the mean, which a tile with no samples leaves as it is.
+    # Each tile adds its departure from the mean, which is all that is known far from any sample.
     mean = samples.values[xp.asarray(samples.seen)].mean(axis=0)[:, None]
     image = xp.zeros((channels, *samples.shape), np.float32) + mean[..., None]
     predicted = xp.zeros((channels, len(samples.held_out)), np.float32) + mean
@@ -65,11 +66,13 @@ def _run_remotely(plan: Plan, device: str, samples: Samples) -> Inpainting:
     return run_on(device, work)[0]
 
 
-def _pieces(length: int, margin: int) -> list[tuple[slice, NDArray[np.float32]]]:
-    """Return overlapping slices of an axis, with weights that add up to one everywhere."""
-    count = -(-(length - 2 * margin) // TILE_SIDE) if length > 2 * margin else 1
+def _pieces(visited: Indices, length: int, margin: int) -> list[tuple[slice, NDArray[np.float32]]]:
+    """Return overlapping slices of an axis, with weights that add up to one near the samples."""
+    start, stop = int(visited.min()) - margin, int(visited.max()) + 1 + margin
+    start, stop = start * (start > margin), stop if stop < length - margin else length
+    count = max(1, -(-(stop - start - 2 * margin) // TILE_SIDE))
     pieces = []
-    for first, last in pairwise(np.linspace(0, length, count + 1).astype(int)):
+    for first, last in pairwise(np.linspace(start, stop, count + 1).astype(int)):
         steps = np.arange(max(first - margin, 0), min(last + margin, length))
         rise = np.clip((steps + 0.5 - first) / (2 * margin) + 0.5, 0, 1) if first else 1
         fall = np.clip((steps + 0.5 - last) / (2 * margin) + 0.5, 0, 1) if last < length else 0
