@@ -131,8 +131,8 @@ class Acquisition:
         plan = parse(PlanStatus, self._client.request("GET", f"/v1/plans/{self.status.plan}").text)
         status = self.refresh()
         listed = status.frames.planned if status.passes.planned == 1 else plan.estimate.frames
-        options = {"first": self._first, "listed": listed, "grid": plan_grid(plan)} | options
-        return FrameSender(self._client, status, pass_number, **options)
+        known: dict[str, Any] = {"first": self._first, "listed": listed, "grid": plan_grid(plan)}
+        return FrameSender(self._client, status, pass_number, **known | options)
 
     def image(self, name: str, pass_number: int | None = None, *, measured: bool = False) -> Image:
         """Return the newest revision of an image.

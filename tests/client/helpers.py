@@ -3,7 +3,7 @@ import uuid
 from tests.services import until
 
 SMALL = {"scan": {"shape": (24, 32), "ratio": 0.25}}
-SLOW = {"scan": {"shape": (24, 32), "ratio": 0.25, "dwell_ms": 200}}
+SLOW = {"scan": {"shape": (24, 32), "ratio": 0.25, "dwell_ms": 400}}
 QUICK = {"method": "interpolate"}
 
 

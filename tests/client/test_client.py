@@ -136,7 +136,10 @@ def test_a_refusal_carries_the_services_own_message(client, service):
 
 
 def test_an_interruption_stops_the_beam(client):
-    with pytest.raises(KeyboardInterrupt), client.acquire(SLOW) as acquisition:
+    with (
+        pytest.raises(KeyboardInterrupt),
+        client.acquire(SLOW, reconstruction=QUICK) as acquisition,
+    ):
         with pytest.raises(TimeoutError):
             acquisition.wait(0.1)
         raise KeyboardInterrupt
@@ -159,8 +162,8 @@ def test_lost_answers_never_start_a_second_exposure(client):
 
 def test_a_key_of_ones_own_holds_over_several_calls(client):
     key = new_label()
-    first = client.acquire(SLOW, idempotency_key=key)
-    assert client.acquire(SLOW, idempotency_key=key).id == first.id
+    first = client.acquire(SLOW, reconstruction=QUICK, idempotency_key=key)
+    assert client.acquire(SLOW, reconstruction=QUICK, idempotency_key=key).id == first.id
     with pytest.raises(ServiceError) as busy:
         client.acquire(SLOW)
     assert busy.value.status == 409

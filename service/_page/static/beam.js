@@ -72,6 +72,11 @@ async function stop() {
 
 export function startBeam() {
   $("#stop").addEventListener("click", stop);
+  addEventListener("keydown", (event) => {
+    if (!event.altKey || event.ctrlKey || event.code !== "KeyS") return;
+    event.preventDefault();
+    if (beam.target && !event.repeat) stop();
+  });
   link.addEventListener("lost", render);
   setInterval(refreshBeam, POLL_MS);
   return refreshBeam();

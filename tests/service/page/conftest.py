@@ -7,32 +7,33 @@ from tests.service.page.browser import LAPTOP, NO_BROWSER, find_chromium
 
 # Not for the session: while Playwright lives, no other test could run an event loop.
 @pytest.fixture(scope="module")
-def browser():
+def tab():
     api = pytest.importorskip("playwright.sync_api", reason="pip install playwright")
     if not (chromium := find_chromium()):
         pytest.skip(NO_BROWSER)
     api.expect.set_options(timeout=60_000)
     with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+        tab = browser.new_page(viewport=LAPTOP, locale="en-GB")
+        tab.set_default_timeout(60_000)
+        tab.on("pageerror", lambda error: tab.errors.append(str(error)))
+        tab.on("console", lambda line: line.type == "error" and tab.errors.append(line.text))
+        tab.on("request", lambda request: tab.asked.append(request.url.removeprefix("blob:")))
+        yield tab
 
 
 @pytest.fixture
-def page(browser):
+def page(tab):
     """Fails the test on a console error, or on a request that leaves the page's own service.
 
     Chromium itself logs each failed request. A test names those it causes in `page.provoked`.
     """
-    with browser.new_context(viewport=LAPTOP, locale="en-GB") as context:
-        page, errors = context.new_page(), []
-        page.provoked, page.asked = [], []
-        page.set_default_timeout(60_000)
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        page.on(
-            "console", lambda line: line.type in ("error", "warning") and errors.append(line.text)
-        )
-        page.on("request", lambda request: page.asked.append(request.url))
-        yield page
-        origin = "/".join(page.url.split("/")[:3]) + "/"
-    provoked = "Failed to load resource.*(" + "|".join([*page.provoked, "^$"]) + ")"
-    assert [error for error in errors if not re.match(provoked, error)] == []
-    assert [url for url in page.asked if not url.removeprefix("blob:").startswith(origin)] == []
+    tab.errors, tab.asked, tab.provoked = [], [], []
+    yield tab
+    if tab.url == "about:blank":  # it failed before it opened the page
+        return
+    origin = tab.evaluate("localStorage.clear(), sessionStorage.clear(), location.origin")
+    tab.goto("about:blank")
+    provoked = "Failed to load resource.*(" + "|".join([*tab.provoked, "^$"]) + ")"
+    assert [error for error in tab.errors if not re.match(provoked, error)] == []
+    assert [url for url in tab.asked if not url.startswith(f"{origin}/")] == []

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sparse4d.client import Client
-from tests.client.helpers import labelled, new_label, stop_everything
+from tests.client.helpers import QUICK, SLOW, labelled, new_label, stop_everything
 from tests.service.page.browser import colours, fact, field, fill, has_value, likeness, panel
 from tests.services import until
 
@@ -40,14 +40,17 @@ def test_one_click_gives_a_live_phase_image_and_stop_is_in_reach_from_any_view(p
     expect(page.locator("#stop")).to_be_disabled()
     page.get_by_role("button", name="Start simulation").click()
     expect(panel(page, "phase").locator(".tag")).to_have_text(["recovered", "simulated"])
-    assert has_value(panel(page, "phase"), (128, 128)).any()
-    acquisition = shown(page, client)
-    assert acquisition.status.frames.planned == 4096
     stop_everything(client)
+    assert has_value(panel(page, "phase"), (256, 256)).any()
+    assert shown(page, client).status.frames.planned == 4096
 
-    slow = client.acquire({"scan": {"dwell_ms": 500}}, reconstruction={"method": "none"})
+    slow = client.acquire(SLOW, reconstruction=QUICK)
     page.get_by_role("link", name="History").click()
     expect(page.locator("#beam")).to_have_attribute("href", f"#/acquisitions/{slow.id}")
+    page.provoked += ["ERR_FAILED"]
+    page.route("**/cancel", lambda route: route.abort(), times=1)
+    page.get_by_role("button", name="Stop").click()
+    expect(page.locator("#stop-error")).to_contain_text("Not stopped")
     page.get_by_role("button", name="Stop").click()
     assert slow.wait(60).ended_by == "cancel"
     expect(page.locator("#beam")).to_have_text("Nothing is being exposed")

@@ -90,7 +90,7 @@ def test_a_session_by_keyboard_outlives_a_reload_and_a_restart(page, tmp_path):
 
         slow = {"scan": {"shape": (24, 32), "dwell_ms": 5000}}
         another = Client(service.url, token).acquire(slow, reconstruction={"method": "none"})
-        expect(page.locator("#stop")).to_be_enabled()
+        expect(page.locator("#beam")).to_have_attribute("href", f"#/acquisitions/{another.id}")
         page.keyboard.press("Alt+s")
         assert another.wait(60).ended_by == "cancel"
     assert not any(token in url for url in page.asked)
