@@ -32,7 +32,8 @@ class Stream:
 
     def __init__(self, address: str, server_key: str | None, keys: CurveKeys | None) -> None:
         self.address = address
-        self._socket = zmq.Context.instance().socket(zmq.PUSH)
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+        self._socket = context.socket(zmq.PUSH)
         self._socket.immediate = True  # refuse messages while there is nobody to take them
         self._socket.sndhwm = _QUEUED_MESSAGES
         self._socket.linger = 0
