@@ -13,8 +13,8 @@ from sparse4d.reconstruction._recovery.model import Model
 DEFAULT_A = DEFAULT_B = 1.0
 # Single precision cannot resolve a posterior much sharper than this, relative to the atoms.
 NOISE_FLOOR = 3e-3
-DAMP = 4
-FAINT = 0.1
+DAMPING = 4  # as if each position had this many more patches that ask for no change
+FAINT = 0.1  # the power, over the noise's, of an atom that a patch barely sees
 
 
 def likely_usage(atoms: Array, density: float, noise_sd: float, most: float) -> Array:
@@ -77,7 +77,7 @@ class Bpfa:
         # All positions share one curvature. The damping covers what each one's own differs by.
         moments = (drawn.T @ drawn).astype(np.float64)
         curvature = moments * (observations / (positions * len(index)))
-        curvature += xp.eye(count) * (xp.trace(moments) / len(index) + DAMP)
+        curvature += xp.eye(count) * (xp.trace(moments) / len(index) + DAMPING)
         gradient = (residual.transpose(0, 2, 1) @ weights).reshape(-1, count)
         change = gradient @ (rate * xp.linalg.inv(curvature)).astype(np.float32)
 

@@ -96,7 +96,7 @@ def first_estimate(
     at = xp.asarray(positions[:, 0]), xp.asarray(positions[:, 1])
     area = _area_per_sample(positions, shape, gap)
     weight = xp.asarray(area, np.float32)
-    padded_count = count * float(np.prod(band.size) / area.sum())
+    padding = float(np.prod(band.size) / area.sum())
     groups = spans(channels, CHANNELS_AT_ONCE)
 
     def transformed(spread: Array) -> Array:
@@ -116,7 +116,7 @@ def first_estimate(
             (spectrum, residual), pace = sound, pace / 2
         spread = residual * weight
         noise = to_host(spread @ spread.T).astype(np.float64)
-        cleaned, freedom = _wiener(spectrum + transformed(spread), noise, padded_count)
+        cleaned, freedom = _wiener(spectrum + transformed(spread), noise, padding, count)
         # `freedom` cancels what the filter took from each sample itself.
         residual = residual + pace * (measured - sampled(cleaned) + freedom @ residual - residual)
         spectrum = spectrum + pace * (cleaned - spectrum)
@@ -162,34 +162,39 @@ def _neighbourhood() -> Array:
 _NEIGHBOURHOOD = _neighbourhood()
 
 
-def _wiener(noisy: Array, noise: Array, samples: float) -> tuple[Array, Array]:
-    """Return the filtered squares, and the share of each sample that the filter passes."""
+def _wiener(noisy: Array, noise: Array, padding: float, samples: int) -> tuple[Array, Array]:
+    """Return the filtered squares, and the share of each sample that the filter passes.
+
+    The plane holds `padding` frequencies for each one that is independent.
+    """
     xp, (squares, channels, size) = module_of(noisy), noisy.shape
     noise = noise + np.diag(1e-4 * np.diag(noise) + 1e-8 * np.trace(noise) + 1e-20)
     colour = np.linalg.cholesky(noise)
     whiten = np.linalg.inv(colour)
     forth, back = xp.asarray(whiten, np.float32), xp.asarray(colour, np.float32)
-    nearby, aspect = xp.asarray(_NEIGHBOURHOOD), channels / size
-    edge = (1 + aspect**0.5) ** 2  # the most power that noise alone gives any direction
+    nearby = xp.asarray(_NEIGHBOURHOOD)
+    own_share = xp.asarray(np.minimum(np.diag(_NEIGHBOURHOOD) * padding, 1))
+    # The most power that noise alone gives any direction.
+    edge = (1 + ((channels + padding) / size) ** 0.5) ** 2
 
     def clean(part: slice) -> tuple[Array, Array]:
         white = (forth @ noisy[part].view(np.float32)).view(np.complex64)
         power, ways = xp.linalg.eigh(white @ white.conj().transpose(0, 2, 1) / size)
         amounts = ways.conj().transpose(0, 2, 1) @ white
-        strong = xp.maximum(power, edge)[..., None]
-        diffuse = xp.sqrt(xp.maximum((strong - aspect - 1) ** 2 - 4 * aspect, 0)) / strong
+        doubt = (edge / xp.maximum(power, edge))[..., None]
         own = amounts.real**2 + amounts.imag**2 + 1e-12
         local = (own.reshape(-1, size) @ nearby).reshape(own.shape)
-        floor = xp.where(strong > edge, np.float32(PEAK_POWER), np.float32(PEAK_POWER * edge))
-        peak = (local > floor) * (PEAK_POWER / local)
-        gain = xp.maximum((peak > 0) - peak, xp.minimum(diffuse, DIFFUSE_GAIN))
+        peak = 1 - PEAK_POWER * xp.maximum(edge * doubt**4, 1) / local
+        gain = xp.maximum(peak, xp.minimum(1 - doubt, DIFFUSE_GAIN))
         # The gains and the directions were fitted to these values too, which costs freedom.
-        passed = (gain + peak * own / local * (1 / (2 * np.pi))).sum(axis=2)
-        turned = ((gain * own).sum(axis=2) / own.sum(axis=2)).sum()
+        for_peaks = (1 - gain) * own / local * own_share
+        for_square = doubt * ((doubt < 1) & (doubt > 1 - DIFFUSE_GAIN)) * (padding / size)
+        passed = (gain + xp.where(gain == peak, for_peaks, for_square)).sum(axis=2)
+        turned = ((gain * own).sum(axis=2) / own.sum(axis=2)).sum() * (1 - 1 / channels)
         scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
         freedom = (scaled @ ways.conj().transpose(0, 2, 1).reshape(-1, channels)).real
         cleaned = back @ (ways @ (gain * amounts)).view(np.float32)
-        return cleaned.view(np.complex64), freedom + turned * xp.eye(channels) * (channels > 1)
+        return cleaned.view(np.complex64), freedom / padding + turned * xp.eye(channels)
 
     parts = each(clean, spans(squares, SQUARES_AT_ONCE * max(1, 16 // channels)), xp)
     shares, ways = np.linalg.eigh(to_host(sum(part[1] for part in parts)) * (2 / samples))
