@@ -72,6 +72,15 @@ async def get_reconstruction(folder: Folder, number: Number) -> ReconstructionSt
     return _status(folder, number)
 
 
+@router.post("/{reconstruction}/cancel")
+async def cancel_reconstruction(
+    folder: Folder, number: Number, backend: Shared
+) -> ReconstructionStatus:
+    """Give up on one that takes too long. The frames and all earlier images stay."""
+    await backend.ask("cancel_reconstruction", id=folder.path.name, number=number)
+    return _status(folder, number)
+
+
 @router.get(
     "/{reconstruction}/images/{name}.{format}",
     response_class=Response,

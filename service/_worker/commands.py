@@ -133,6 +133,12 @@ class Commands:
         )
         return {"id": made.id, "quick": quick}
 
+    def cancel_reconstruction(self, id: str, number: int) -> None:
+        run = self._runs.get(id)
+        if run.receiving:
+            raise Refusal(409, "the scan is still running; post other settings, or cancel the scan")
+        run.reconstructions.cancel(number)
+
     def pattern(self, id: str, pass_number: int, row: int, column: int) -> Later:
         run = self._runs.get(id)
         job, final = self._shown(run, pass_number)

@@ -182,6 +182,12 @@ class Reconstructions:
         if work := self._unfinished.get(job.number):
             self._close(work, state="failed", error=error.rstrip("."))
 
+    def cancel(self, number: int) -> None:
+        if work := self._unfinished.get(number):
+            if work.running is not None:
+                work.running.abandoned = True
+            self._close(work, state="failed", error="it was cancelled")
+
     def abandon(self) -> None:
         """Stop the running jobs. They stay due, and it does not count against them."""
         for work in self._unfinished.values():

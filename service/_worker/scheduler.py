@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from sparse4d._errors import InputError, one_line
+from sparse4d._settings import Settings
 from sparse4d.service._store.stored import measurement_of
 from sparse4d.service._worker.engine import Engine
 from sparse4d.service._worker.lanes import Lane, Lanes
@@ -29,6 +30,12 @@ class _LiveState:
     due_at: float = 0
 
 
+def _is_slow(settings: Settings) -> bool:
+    """Whether it may take minutes, for which the next scan's images must not wait."""
+    own_sizes = settings.bpfa.model_dump(exclude_none=True, exclude={"seed"})
+    return settings.method == "per-pixel" or bool(own_sizes)
+
+
 class Scheduler:
     def __init__(self, engine: Engine, lanes: Lanes) -> None:
         self._engine, self._lanes = engine, lanes
@@ -44,8 +51,7 @@ class Scheduler:
                 self._start_live(run, self._live[run.id], now)
         for run in runs:
             for status, quick in run.reconstructions.waiting():
-                slow = status.settings.method == "per-pixel"
-                lane: Lane = "query" if quick else "slow" if slow else "final"
+                lane: Lane = "query" if quick else "slow" if _is_slow(status.settings) else "final"
                 if not self._lanes.load[lane]:
                     self._start_final(run, int(status.id), lane)
 

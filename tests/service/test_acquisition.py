@@ -169,6 +169,19 @@ def test_other_settings_apply_to_a_running_scan_and_a_stored_one(replaying):
     assert states == ["superseded", "complete", "complete"]
 
 
+def test_a_slow_reconstruction_delays_no_other_and_can_be_cancelled(replaying):
+    id = replaying.wait(replaying.start({"plan": PLAN, "reconstruction": QUICK})["id"])["id"]
+    path, before = f"/v1/acquisitions/{id}/reconstructions", replaying.image(id, "bf")
+    replaying.http.post(path, json={"method": "per-pixel", "bpfa": {"epochs": 1000}})
+    try:
+        assert replaying.wait(replaying.start({"plan": PLAN})["id"])["state"] == "complete"
+        assert replaying.http.get(f"{path}/1").json()["state"] == "reconstructing"
+    finally:
+        assert replaying.http.post(f"{path}/1/cancel").json()["error"] == "it was cancelled"
+    assert replaying.wait(id)["state"] == "complete"
+    np.testing.assert_array_equal(replaying.image(id, "bf"), before)
+
+
 def test_logs_and_metrics(replaying, done):
     own = [record for record in replaying.records() if record.get("acquisition") == done["id"]]
     assert own[-1]["message"] == "complete, 560 frames stored"
