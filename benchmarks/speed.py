@@ -94,15 +94,16 @@ def peak_bytes():
 def peer_seconds(path, optics, positions, repeats):
     """Return LiberTEM's time on the full scan, and that of ptychography40's SSB on `positions`."""
     from libertem.api import Context
+    from libertem.common.container import MaskContainer
     from libertem.executor.inline import InlineJobExecutor
     from libertem.udf.com import CoMUDF
     from libertem.udf.masks import ApplyMasksUDF
-    from ptychography40.reconstruction.ssb import SSB_UDF
+    from ptychography40.reconstruction.ssb import SSB_UDF, generate_masks
 
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    context = Context(InlineJobExecutor(inline_threads=CORES))
-    data = context.load("hdf5", path=str(path), ds_path="/data")
+    inline = Context(InlineJobExecutor(inline_threads=CORES))
+    data = inline.load("hdf5", path=str(path), ds_path="/data")
     row, column = (side // 2 for side in data.shape.sig)
     radius_px = optics.semiangle_mrad / optics.detector_pixel_mrad
     y, x = np.indices(data.shape.sig)
@@ -114,19 +115,23 @@ def peer_seconds(path, optics, positions, repeats):
     ]
     visited = np.zeros(data.shape.nav, bool)
     visited[tuple(positions.T)] = True
-    ssb = SSB_UDF(
-        lamb=1e-9 * wavelength_nm(optics.voltage_kv),
-        dpix=1e-9 * optics.scan_step_nm,
-        semiconv=1e-3 * optics.semiangle_mrad,
-        semiconv_pix=radius_px,
-        cy=row,
-        cx=column,
-    )
-    # One more run each, in which they compile.
-    return (
-        seconds(lambda: context.run_udf(data, detectors), repeats + 1),
-        seconds(lambda: context.run_udf(data, ssb, roi=visited), 2),
-    )
+    geometry = {
+        "lamb": 1e-9 * wavelength_nm(optics.voltage_kv),
+        "dpix": 1e-9 * optics.scan_step_nm,
+        "semiconv": 1e-3 * optics.semiangle_mrad,
+        "semiconv_pix": radius_px,
+        "cy": row,
+        "cx": column,
+        "dtype": np.float32,
+    }
+    # SSB's masks are made beforehand, and each peer gets one more run, in which it compiles.
+    masks = generate_masks(tuple(data.shape.nav), tuple(data.shape.sig), **geometry, method="shift")
+    container = MaskContainer(lambda: masks, masks.dtype, "scipy.sparse.csc", len(masks))
+    ssb = SSB_UDF(**geometry, mask_container=container)
+    ssb_s = seconds(lambda: inline.run_udf(data, ssb, roi=visited), 2)
+    with Context.make_with("pipelined", cpus=CORES) as workers:
+        data = workers.load("hdf5", path=str(path), ds_path="/data")
+        return seconds(lambda: workers.run_udf(data, detectors), repeats + 1), ssb_s
 
 
 def main():

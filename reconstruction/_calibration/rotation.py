@@ -84,7 +84,7 @@ def find_orientation(
     ]
     skew, sigmas = max(skews, key=lambda pair: abs(pair[1]))
     clear = abs(sigmas) > 3 or (abs(skew) > 0.7 and best.sigmas > 2 * LEAST_SIGMAS)
-    degrees = np.degrees(best.turn) + 180 * (skew < 0 and clear)
+    degrees = np.degrees(best.turn) + 180 * (skew < 0 and (clear or sigmas < -1.5))
     return Orientation(wrapped(degrees), flipped, np.degrees(0.5 / best.sigmas), clear)
 
 

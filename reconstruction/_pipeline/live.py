@@ -1,6 +1,7 @@
 """Images while the scan runs: each frame is read once, and the gaps are interpolated."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +15,14 @@ from sparse4d.reconstruction._imaging.imager import Imager
 from sparse4d.reconstruction._imaging.wdd_reduced import LIVE, ReducedWdd, reduced_wdd
 from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate, usable_frames
 from sparse4d.reconstruction._pipeline.canvas import Canvas, noise_to_contrast
+from sparse4d.reconstruction._pipeline.forecast import forecast
 from sparse4d.reconstruction._pipeline.frames import FrameTable, checked, held
-from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.revision import (
     Coverage,
     Readings,
     Revision,
     assemble,
+    band_limit,
     detector_images,
     warned,
 )
@@ -28,9 +30,9 @@ from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 RECALIBRATION_GROWTH = 2
 FEWEST_CHECKS_TO_STOP = 24
-STOP_MARGIN_DB = 1.0
-TRIAL_GROWTH = 1.15
-MOST_GAIN_DB = 15  # of a learned dictionary over interpolation
+STOP_MARGIN_DB = 1.0  # against a lucky estimate
+LATER_GAIN_DB = 1.5
+MOST_GAIN_DB = 12  # of the method `joint` over interpolation
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +50,25 @@ class _Tally:
     canvas: Canvas
 
 
+@dataclass(frozen=True, eq=False)
+class _Update:
+    revision: Revision
+    coverage: Coverage
+    readings: Readings
+    values: NDArray[np.float32]
+    """(frames in use, detectors)"""
+
+
 class Live:
     """Follows one pass. Its frames must only ever grow, and keep their order."""
 
     def __init__(self, optics: Optics, settings: Settings, *, device: str = "cpu") -> None:
         self._optics, self._settings, self._device = optics, settings, device
         self._tally: _Tally | None = None
-        self._newest: tuple[Revision, Coverage] | None = None
-        self._tried_on = 0
+        self._newest: _Update | None = None
 
     def update(self, measurement: Measurement) -> Revision:
-        def work(xp: ArrayModule) -> tuple[_Tally, Revision, Coverage]:
+        def work(xp: ArrayModule) -> tuple[_Tally, _Update]:
             tally = self._tally
             if tally is None or count >= RECALIBRATION_GROWTH * tally.calibrated_on:
                 tally = self._start(held(measurement), xp)
@@ -68,44 +78,39 @@ class Live:
 
         count = len(checked(measurement).positions)
         with single_threaded_blas():
-            (self._tally, made, coverage), device, warnings = run_on(self._device, work)
+            (self._tally, self._newest), device, warnings = run_on(self._device, work)
+        made = self._newest.revision
         report = warned(made.report, *warnings).model_copy(update={"device": device})
-        self._newest = replace(made, report=report), coverage
-        return self._newest[0]
+        return replace(made, report=report)
 
     def reached(self, image: str, psnr_db: float) -> bool:
         """Whether the final `image` from the newest update's frames should be this good."""
         if self._newest is None or self._tally is None:
             return False
-        revision, coverage = self._newest
-        quality, count = revision.report.quality.get(image), len(coverage.positions)
+        tally, newest, joint = self._tally, self._newest, self._settings.method == "joint"
+        coverage, quality = newest.coverage, newest.revision.report.quality.get(image)
         if quality is None or len(coverage.held_out) < FEWEST_CHECKS_TO_STOP:
             return False
-        wanted_db = psnr_db + STOP_MARGIN_DB
-        if self._settings.method == "per-pixel":  # a trial would take minutes
-            return quality.psnr_db >= wanted_db
-        if quality.psnr_db < wanted_db - MOST_GAIN_DB or count < TRIAL_GROWTH * self._tried_on:
+        if quality.psnr_db < psnr_db - MOST_GAIN_DB:
             return False
-        self._tried_on = count
-        with single_threaded_blas():
-            trial = run_on(self._device, lambda xp: self._trial(coverage, image, xp))[0]
-        return trial >= wanted_db
-
-    def _trial(self, live: Coverage, image: str, xp: ArrayModule) -> float:
-        """Run the final method, since interpolation would ask for far more dose than it needs."""
-        assert self._tally
-        measurement, calibrated, imager = (
-            held(live.measurement),
-            self._tally.calibrated,
-            self._tally.imager,
+        count = len(tally.imager.detectors.weights)
+        if joint:
+            mean, known = tally.calibrated.detector.mean.ravel(), tally.calibrated.calibration
+            noise_sd = np.sqrt(np.abs(mean) @ tally.weights[:, :-1] ** 2)
+            work = partial(forecast, newest.values, noise_sd, coverage, band_limit(known))
+            with single_threaded_blas():
+                predicted = run_on(self._device, work)[0][:count]
+        else:
+            predicted = Canvas(noise=0).predict(newest.values[:, :count], coverage)
+        readings = replace(newest.readings, predicted=predicted)
+        expected = detector_images(tally.imager, readings, coverage, tally.calibrated)[1].quality
+        if not joint:
+            return expected[image].psnr_db >= psnr_db + STOP_MARGIN_DB
+        # Where the first stage gains on interpolation, the later ones gain some more.
+        still_to_gain_db = np.clip(
+            (expected[image].psnr_db - quality.psnr_db) / 3, 0, LATER_GAIN_DB
         )
-        used = usable_frames(measurement, live.empty)
-        frames = _table(measurement, used, calibrated, xp).load()
-        coverage = Coverage(measurement, used, live.empty, self._settings.method)
-        recovery = recover_scan(frames, coverage, calibrated, self._settings)
-        readings = Recovered(calibrated, coverage, frames, recovery).read(imager)
-        quality = detector_images(imager, readings, coverage, calibrated)[1].quality
-        return quality[image].psnr_db if image in quality else -np.inf
+        return bool(expected[image].psnr_db + still_to_gain_db >= psnr_db)
 
     def _start(self, measurement: Measurement, xp: ArrayModule) -> _Tally:
         grid, scan_shape = measurement.grid, measurement.scan_shape
@@ -128,7 +133,7 @@ class Live:
 
     def _revise(
         self, tally: _Tally, measurement: Measurement, xp: ArrayModule
-    ) -> tuple[_Tally, Revision, Coverage]:
+    ) -> tuple[_Tally, _Update]:
         empty = tally.calibrated.detector.are_empty(tally.values[:, -1])
         used = usable_frames(measurement, empty)
         method: Method = "none" if self._settings.method == "none" else "interpolate"
@@ -148,7 +153,7 @@ class Live:
         predicted = tally.canvas.predict(measured, coverage)
         readings = Readings(images[:count].copy(), measured.T, predicted)
         revision = assemble(tally.imager, readings, wave, coverage, tally.calibrated, self._optics)
-        return tally, revision, coverage
+        return tally, _Update(revision, coverage, readings, tally.values[used, :-1])
 
 
 def _table(
