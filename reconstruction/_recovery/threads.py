@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,10 +22,15 @@ REMOTE_TASKS = 256  # enough to keep a cluster busy
 _THREAD_NAME = "sparse4d-recovery"
 
 
-@cache
-def _pool(process_id: int) -> Executor:
-    """A forked child inherits a pool but not its threads, so each process has its own."""
-    return ThreadPoolExecutor(THREADS, _THREAD_NAME)
+_own = threading.local()
+
+
+def _pool() -> Executor:
+    """Each calling thread has its own, so that a live image never queues behind `per-pixel`."""
+    if getattr(_own, "process_id", None) != os.getpid():  # a fork inherits no threads
+        _own.process_id, _own.pool = os.getpid(), ThreadPoolExecutor(THREADS, _THREAD_NAME)
+    pool: Executor = _own.pool
+    return pool
 
 
 class _Blas:
@@ -73,7 +77,7 @@ def stream(
         yield from map(work, items)
         return
     ahead = REMOTE_TASKS if executor else 2 * THREADS
-    executor = executor or _pool(os.getpid())
+    executor = executor or _pool()
     pending: deque[Future[Result]] = deque()
     with single_threaded_blas():
         try:
