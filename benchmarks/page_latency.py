@@ -36,6 +36,8 @@ NOTE_PAINTS = """() => {
 def watch_one_scan(page: Page, service: Service) -> list[float]:
     """Return each revision's delay in ms. One that the page skips counts until the next shows."""
     page.goto(service.url)
+    page.wait_for_selector(".cost")
+    page.wait_for_timeout(2000)  # an operator reads the plan, and the browser finishes starting
     page.evaluate(NOTE_PAINTS)
     page.click("#start")
     page.wait_for_url("**/acquisitions/*")

@@ -83,10 +83,11 @@ export function startPatterns() {
   const wanted = () =>
     [age(), current.status.images.length > 0, current.view.position, current.measuredOnly].join();
   current.view.addEventListener("choose", current.keep(wanted, loadSingle, onError));
-  current.keep(
-    () => current.version,
-    loadMean,
-    (error) => mean.clear(sentence(error.message)),
-  );
+  // A mean changes little until its frames have doubled, and the images need the time.
+  const meanAge = () => {
+    const { shown_pass, frames_used } = current.status;
+    return [age(), shown_pass, Math.floor(Math.log2(frames_used))].join();
+  };
+  current.keep(meanAge, loadMean, (error) => mean.clear(sentence(error.message)));
   $("#nearest").addEventListener("click", () => chooseNearestMeasured().catch(onError));
 }

@@ -120,7 +120,7 @@ export class Picture {
     const longest = Math.max(0.3 * Math.min(columns * scale, this.#size.width), 80);
     const length = roundDown((longest / scale) * size);
     setText(bar, `${number(length)} ${unit}`);
-    bar.style.width = `${(length / size) * scale}px`;
+    bar.style.setProperty("--length", `${(length / size) * scale}px`);
     bar.style.left = value.style.left = `${Math.max(left, 0) + INSET_PX}px`;
     bar.style.bottom = value.style.top = `${Math.max(top, 0) + INSET_PX}px`;
     setText(value, this.#valueAtPosition());

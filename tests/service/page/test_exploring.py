@@ -65,8 +65,8 @@ def test_the_images_are_the_services_own_and_fit_a_laptop(page, client, joint):
     ends = [float(end.input_value()) for end in laadf.locator(".legend input").all()]
     assert ends == pytest.approx([values.data.min(), values.data.max()], rel=0.01)
     bar = laadf.locator(".scale-bar")
-    nm_a_screen_pixel = float(bar.inner_text().removesuffix(" nm")) / bar.bounding_box()["width"]
-    width_nm = nm_a_screen_pixel * drawn(laadf)[1][3]
+    bar_px = bar.evaluate("bar => parseFloat(getComputedStyle(bar, '::after').width)")
+    width_nm = float(bar.inner_text().removesuffix(" nm")) * drawn(laadf)[1][3] / bar_px
     assert width_nm == pytest.approx(32 * values.pixel_size_nm, rel=0.02)
 
     overflowing = """[...document.querySelectorAll("html, main, aside, button, figcaption")]
