@@ -32,8 +32,8 @@ def _study(
     judge: Annotated[
         str, _goal("The images that must reach it; the phase by default.", show_default=False)
     ] = "",
-    min_psnr_db: Annotated[float | None, _goal("25 if no quality is named.")] = None,
-    min_ssim: Annotated[float | None, _goal("Up to 1.")] = None,
+    min_psnr_db: Annotated[float | None, _goal("30, if no quality is named.")] = None,
+    min_ssim: Annotated[float | None, _goal("0.9, if no quality is named.")] = None,
     simulated: Annotated[
         bool, Option("--simulated", help="Label the results so, if the file does not say it.")
     ] = False,

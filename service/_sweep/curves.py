@@ -39,7 +39,7 @@ def curves(results: Results, metric: Metric) -> Figure:
         if name in results.goal.judged and mark is not None:
             axes.axhline(mark, color="black", linewidth=0.8)
             place = axes.get_yaxis_transform()
-            axes.text(0.99, mark, "asked for", transform=place, ha="right", va="top", size=9)
+            axes.text(0.01, mark, "asked for", transform=place, va="bottom", size=9)
         _label(axes, style(name).title, _LABELS[metric], study.ratios)
     legend = [
         Line2D([], [], color=colour, linewidth=3, label=", ".join(pair))

@@ -62,7 +62,7 @@ def _answer(results: Results) -> Iterator[str]:
         yield _text(f"At that setting the reconstruction warns: {warnings}", "caution")
     yield _text(
         f"All scores are against {REFERENCE_TEXT[study.reference]}, over that image's range and "
-        "after the best offset and gain. Below 100 % of the positions, images are recovered from "
+        "after the best offset and gain. Images are recovered from "
         "the sampled frames alone; only the geometry is taken from the full data. Each setting "
         "is one draw of positions, so allow a margin."
     )

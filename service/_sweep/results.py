@@ -18,7 +18,8 @@ from sparse4d.service._sweep.source import thinned_grid
 from sparse4d.service._sweep.study import Point, Study, percent
 from sparse4d.service._sweep.trial import Outcome
 
-DEFAULT_PSNR_DB = 25.0  # the paper's mark for the phase
+# A few heavy columns set a phase image's range, so even a blank image can score 19 dB.
+DEFAULT_PSNR_DB, DEFAULT_SSIM = 30.0, 0.9
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,9 @@ def goal_of(study: Study, full: Outcome) -> Goal:
             why = f" ({full.report.omitted[name]})" if name in full.report.omitted else ""
             raise InputError(f"{name!r} cannot be judged{why}; choose from {', '.join(scored)}")
     judged = [by_name[name] for name in study.judge] or (["phase"] if "phase" in scored else scored)
-    unnamed = study.min_psnr_db is None and study.min_ssim is None
-    psnr_db = DEFAULT_PSNR_DB if unnamed else study.min_psnr_db
-    return Goal(tuple(scored), tuple(judged), psnr_db, study.min_ssim)
+    if study.min_psnr_db is None and study.min_ssim is None:
+        return Goal(tuple(scored), tuple(judged), DEFAULT_PSNR_DB, DEFAULT_SSIM)
+    return Goal(tuple(scored), tuple(judged), study.min_psnr_db, study.min_ssim)
 
 
 @dataclass(frozen=True)

@@ -89,4 +89,4 @@ RAW = Point("none", "full", 1.0, 1)
 
 
 def percent(fraction: float) -> str:
-    return f"{100 * fraction:.4g} %"
+    return f"{100 * fraction:.5g} %"

@@ -27,7 +27,7 @@ def _rows(results: Results) -> Iterator[dict[str, Any]]:
             yield {
                 "method": point.method,
                 "pattern": point.pattern,
-                "probe_ratio": point.ratio,
+                "probe_ratio": round(point.ratio, 12),
                 "detector_factor": point.factor,
                 "image": image,
                 "psnr_db": score and round(score.psnr_db, 3),

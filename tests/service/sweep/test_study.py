@@ -141,6 +141,16 @@ def test_a_sample_holds_the_visited_frames_however_they_are_read(
     assert len(sampled.positions) == 140 and sampled.grid.rows.centres[-1] == 21
 
 
+def test_the_built_in_specimen_has_the_same_noise_in_every_sample(tmp_path):
+    scan = Scan(shape=(256, 256), ratio=0.001, pattern="uds")
+    frames = []
+    for factor in (1, 4):
+        with source.Source(None, FileOptions()).open() as recording:
+            frames.append(source.sample(recording, tmp_path / "absent", scan, factor).frames[:])
+    assert recording.simulated and frames[1].shape == (66, 32, 32) and frames[1].any()
+    assert np.array_equal(frames[0][:, ::4, ::4], frames[1])
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
