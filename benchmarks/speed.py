@@ -125,7 +125,7 @@ def peer_seconds(path, optics, positions, repeats):
         "dtype": np.float32,
     }
     # SSB's masks are made beforehand, and each peer gets one more run, in which it compiles.
-    masks = generate_masks(tuple(data.shape.nav), tuple(data.shape.sig), **geometry, method="shift")
+    masks = generate_masks(tuple(data.shape.nav), tuple(data.shape.sig), **geometry)
     container = MaskContainer(lambda: masks, masks.dtype, "scipy.sparse.csc", len(masks))
     ssb = SSB_UDF(**geometry, mask_container=container)
     ssb_s = seconds(lambda: inline.run_udf(data, ssb, roi=visited), 2)

@@ -1,7 +1,7 @@
 """Foresee the method `joint` quickly enough to stop a scan on it.
 
 Interpolation would ask for twice the dose that `joint` needs, and `joint` itself takes as long as
-a short scan. Its first stage, on a few components, is a little worse and ten times quicker.
+a short scan. Its first stage, on a few components, is a little worse and much quicker.
 """
 
 import numpy as np
@@ -11,9 +11,11 @@ from sparse4d.reconstruction._device import ArrayModule, to_host
 from sparse4d.reconstruction._pipeline.revision import Coverage
 from sparse4d.reconstruction._recovery.arrays import no_progress
 from sparse4d.reconstruction._recovery.interpolation import sample_gap
-from sparse4d.reconstruction._recovery.spectrum import first_estimate
+from sparse4d.reconstruction._recovery.spectrum import SpectralFit
 
-COMPONENTS = 8
+COMPONENTS = 16
+STEPS = 9
+FINEST_CYCLES_A_GAP = 0.75
 
 
 def forecast(
@@ -31,14 +33,10 @@ def forecast(
     ways = ways[:, power > 1e-6 * power[-1]][:, ::-1][:, :COMPONENTS]
     scores = scaled @ ways
     spread, gap = scores.std(), sample_gap(len(seen), coverage.shape)
-    estimate = first_estimate(
-        xp.asarray(scores / spread, np.float32),
-        coverage.positions[seen],
-        coverage.shape,
-        gap,
-        min(max(band_limit or 0.5, 0.5 / gap), 1.5 / gap),
-        no_progress,
-    )
+    limit = min(max(band_limit or 0.5, 0.5 / gap), FINEST_CYCLES_A_GAP / gap)
+    known, positions = xp.asarray(scores / spread, np.float32), coverage.positions[seen]
+    fit = SpectralFit(positions, coverage.shape, gap, limit, xp)
+    estimate = fit.improve(known, positions, known, STEPS, no_progress)
     rows, columns = xp.asarray(coverage.positions[coverage.held_out].T)
     predicted = spread * to_host(estimate.image[rows, columns]) @ ways.T * noise_sd + level
     return np.asarray(predicted.T, np.float32)

@@ -32,7 +32,7 @@ RECALIBRATION_GROWTH = 2
 FEWEST_CHECKS_TO_STOP = 24
 STOP_MARGIN_DB = 1.0  # against a lucky estimate
 LATER_GAIN_DB = 1.5
-MOST_GAIN_DB = 12  # of the method `joint` over interpolation
+MOST_GAIN_DB = 10  # of the method `joint` over interpolation
 
 
 @dataclass(frozen=True, eq=False)
