@@ -11,10 +11,9 @@ from sparse4d.reconstruction._device import ArrayModule, to_host
 from sparse4d.reconstruction._pipeline.revision import Coverage
 from sparse4d.reconstruction._recovery.arrays import no_progress
 from sparse4d.reconstruction._recovery.interpolation import sample_gap
-from sparse4d.reconstruction._recovery.spectrum import SpectralFit
+from sparse4d.reconstruction._recovery.spectrum import first_estimate
 
 COMPONENTS = 16
-STEPS = 9
 FINEST_CYCLES_A_GAP = 0.75
 
 
@@ -35,8 +34,7 @@ def forecast(
     spread, gap = scores.std(), sample_gap(len(seen), coverage.shape)
     limit = min(max(band_limit or 0.5, 0.5 / gap), FINEST_CYCLES_A_GAP / gap)
     known, positions = xp.asarray(scores / spread, np.float32), coverage.positions[seen]
-    fit = SpectralFit(positions, coverage.shape, gap, limit, xp)
-    estimate = fit.improve(known, positions, known, STEPS, no_progress)
+    estimate = first_estimate(known, positions, coverage.shape, gap, limit, no_progress)
     rows, columns = xp.asarray(coverage.positions[coverage.held_out].T)
     predicted = spread * to_host(estimate.image[rows, columns]) @ ways.T * noise_sd + level
     return np.asarray(predicted.T, np.float32)
