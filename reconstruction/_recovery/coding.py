@@ -100,7 +100,7 @@ def _best_atom(precision: Floats, fit: Floats, odds: Floats) -> int:
         # Positive floats order as their bits do, and the lowest bits can carry the atom's number.
         key = np.int32(np.float32(gain).view(np.int32) & ~_ATOM_BITS | _ATOM_BITS - atom)
         best = max(best, key)
-    return _ATOM_BITS - (best & _ATOM_BITS) if best > _ATOM_BITS else -1
+    return _ATOM_BITS - int(best & _ATOM_BITS) if best > _ATOM_BITS else -1
 
 
 @_compiled

@@ -11,12 +11,14 @@ from sparse4d.reconstruction._recovery.arrays import Frames, Progress, frame_spa
 from sparse4d.reconstruction._recovery.linear import orthonormal
 from sparse4d.reconstruction._recovery.threads import stream
 
-MOST_COMPONENTS = 10
-FEWEST = 4
-MOST_FAVOURED = 12
-SPARE = 16  # directions that are followed beside those kept, so that they settle sooner
+FEWEST_COMPONENTS, MOST_COMPONENTS = 4, 10
+MOST_FAVOURED = (12, 20)  # with many frames, and with so few that there is time for more
+FEW_FRAMES = 2048
+SPARE = 14  # directions that are followed beside those kept, so that they settle sooner
+LEFT_COMPONENTS = 8  # the first of those left out stand for the whole remainder
 MOST_FRAMES = 16384  # more would hardly change the patterns
-POWER_STEPS = 2
+ROUGH_VALUES = 1 << 23  # the first steps see no more than this, or ROUGH_FRAMES frames
+ROUGH_FRAMES = 1024
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,41 @@ class Components:
     signal_left: float  # in the remainder of a typical pixel, over its noise
 
 
+class _Table:
+    """Averages over the frames that are `seen`, or over an even selection of many."""
+
+    def __init__(self, frames: Frames, seen: NDArray[np.bool_], xp: ArrayModule) -> None:
+        pieces = [rows for rows in frame_spans(frames) if seen[rows].any()]
+        self.frames, self.seen, self.xp = frames, seen, xp
+        self.pieces = pieces[:: -(-len(seen) // MOST_FRAMES)]
+        self.count = sum(int(seen[rows].sum()) for rows in self.pieces)
+        # Sums of squares about a typical frame keep their precision under any offset.
+        first = xp.asarray(np.flatnonzero(seen[pieces[0]]))
+        self.origin = read(frames, pieces[0], xp)[first].mean(axis=0)
+
+    def average(self, work: Callable[[Array, slice], Array], rough: bool = False) -> Array:
+        """`work` sums something over a block of frames, from which the origin was taken."""
+        enough = max(ROUGH_FRAMES, ROUGH_VALUES // self.frames.shape[1])
+        pieces = self.pieces[:: max(1, round(self.count / enough))] if rough else self.pieces
+
+        def on_piece(rows: slice) -> Array:
+            block = read(self.frames, rows, self.xp, origin=self.origin)
+            block[self.xp.asarray(np.flatnonzero(~self.seen[rows]))] = 0
+            return work(block, rows)
+
+        count = sum(int(self.seen[rows].sum()) for rows in pieces)
+        return sum(stream(on_piece, pieces, self.xp)) / count
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return each pixel's mean, which becomes the origin, and its variance."""
+        xp = self.xp
+        shift, square = self.average(
+            lambda block, _: xp.stack([block.sum(axis=0), xp.einsum("fp,fp->p", block, block)])
+        )
+        self.origin = self.origin + shift
+        return self.origin, xp.maximum(square - shift**2, 0)
+
+
 def find_components(
     frames: Frames,
     seen: NDArray[np.bool_],
@@ -40,57 +77,58 @@ def find_components(
 ) -> Components:
     """Learn from the frames that are `seen`, and leave out the pixels that are not `valid`.
 
-    The components also span the `favoured` detectors (pixels, some), however weak their signal.
+    The components also span the first `favoured` detectors (pixels, some), however weak.
     """
-    pixels, pieces = frames.shape[1], [rows for rows in frame_spans(frames) if seen[rows].any()]
-    pieces = pieces[:: -(-len(seen) // MOST_FRAMES)]
-    count, keep = sum(int(seen[rows].sum()) for rows in pieces), xp.asarray(seen, np.float32)
-    rank, usable = min(MOST_COMPONENTS + SPARE, pixels), xp.asarray(valid)
-    # Sums of squares about a typical frame keep their precision under any offset.
-    origin = keep[pieces[0]] @ read(frames, pieces[0], xp) / keep[pieces[0]].sum()
-
-    def average(work: Callable[[Array, slice], Array]) -> Array:
-        def on_piece(rows: slice) -> Array:
-            block = read(frames, rows, xp, origin=origin)
-            block[xp.asarray(np.flatnonzero(~seen[rows]))] = 0
-            return work(block, rows)
-
-        return sum(stream(on_piece, pieces, xp)) / count
-
-    mixtures = np.random.default_rng(0).standard_normal((rank + 1, len(seen)), np.float32)
-    mixtures[0] = 1
-    mixtures = xp.asarray(mixtures)
-    sums = average(
-        lambda block, rows: xp.vstack([mixtures[:, rows] @ block, (block * block).sum(axis=0)])
-    )
-    origin, variance = origin + sums[0], xp.maximum(sums[-1] - sums[0] ** 2, 0) * usable
-    sd, spread = _floored(variance, variance), sums[1:-1].T
-    for step in range(POWER_STEPS):
-        ways = orthonormal(spread * (usable / sd)[:, None])
-        weights = ways / sd[:, None]
-        spread = average(lambda block, _, weights=weights: ((block @ weights).T @ block).T)
-        progress((step + 2) / (POWER_STEPS + 2))
-        if not step:
-            sd = _noise_sd(variance, ways, weights, spread * usable[:, None])
-    ways = orthonormal(spread * (usable / sd)[:, None])
+    pixels, usable = frames.shape[1], xp.asarray(valid)
+    table = _Table(frames, seen, xp)
+    mean, variance = table.moments()
+    variance *= usable
+    ways, sd = _strongest_ways(table, variance, usable, progress)
     if not ways.shape[1]:  # the frames are all alike
         ways = xp.asarray(np.eye(pixels, 1), np.float32)
     rank = ways.shape[1]
     if favoured is not None:
-        wanted = xp.asarray(favoured, np.float32)[:, :MOST_FAVOURED] * (usable * sd)[:, None]
+        most = MOST_FAVOURED[len(seen) <= FEW_FRAMES]
+        wanted = xp.asarray(favoured, np.float32)[:, :most] * (usable * sd)[:, None]
         ways = xp.hstack([ways, wanted / (xp.linalg.norm(wanted, axis=0) + 1e-30)])
     scores = measure(frames, ways / sd[:, None], xp)
     known = to_host(scores)[seen].astype(np.float64)
     kept, signal_left = _choose(
-        known - known.mean(axis=0), to_host(ways.T @ ways), rank, valid.sum() / count
+        known - known.mean(axis=0), to_host(ways.T @ ways), rank, valid.sum() / table.count
     )
     shares = 1 - 1 / np.maximum((known @ kept).var(axis=0), 1)
     kept = xp.asarray(kept, np.float32)
     patterns = (ways @ kept * sd[:, None]).T
-    offset = origin - origin @ (ways / sd[:, None]) @ kept @ patterns
+    offset = mean - mean @ (ways / sd[:, None]) @ kept @ patterns
     return Components(
         patterns, scores @ kept, offset, shares, signal_left / max(int(valid.sum()), 1)
     )
+
+
+def _strongest_ways(
+    table: _Table, variance: Array, usable: Array, progress: Progress
+) -> tuple[Array, Array]:
+    """Return orthonormal directions among the frames over their noise, and that noise."""
+    xp, (count, pixels) = table.xp, table.frames.shape
+    rank = min(MOST_COMPONENTS + SPARE, pixels)
+    mixtures = xp.asarray(np.random.default_rng(0).standard_normal((rank, count), np.float32))
+    spread = table.average(lambda block, rows: mixtures[:, rows] @ block, rough=True).T
+    sd = _floored(variance, variance)
+    ways = orthonormal(spread * (usable / sd)[:, None])
+    progress(0.3)
+
+    def power_step(block: Array, _: slice) -> Array:
+        return (block @ weights).T @ block
+
+    def with_squares(block: Array, rows: slice) -> Array:
+        return xp.vstack([power_step(block, rows), xp.einsum("fp,fp->p", block, block)])
+
+    weights = ways / sd[:, None]
+    sums = table.average(with_squares, rough=True).T * usable[:, None]
+    sd = _floored(variance * _noise_share(sums[:, -1], ways, weights, sums[:, :-1]), variance)
+    weights = orthonormal(sums[:, :-1] / sd[:, None]) / sd[:, None]
+    progress(0.6)
+    return orthonormal(table.average(power_step).T * (usable / sd)[:, None]), sd
 
 
 def _floored(noise: Array, variance: Array) -> Array:
@@ -99,28 +137,28 @@ def _floored(noise: Array, variance: Array) -> Array:
     return sd + (sd == 0)
 
 
-def _noise_sd(variance: Array, ways: Array, weights: Array, spread: Array) -> Array:
-    """Return what the leading directions leave of each pixel. Counts need not be electrons."""
+def _noise_share(variance: Array, ways: Array, weights: Array, spread: Array) -> Array:
+    """Return what the leading directions leave of each pixel's variance, in any units."""
     xp = module_of(ways)
     power, turn = np.linalg.eigh(to_host(weights.T @ spread).astype(np.float64))
     leading = np.flatnonzero(power > 1e-6 * power.max(initial=0))[::-1]
     leading = leading[: min(MOST_COMPONENTS, int((variance > 0).sum()) // 4)]
     turn, power = xp.asarray(turn[:, leading], np.float32), xp.asarray(power[leading], np.float32)
-    left = xp.maximum(variance - ((spread @ turn) ** 2 / power).sum(axis=1), 0)
+    left = xp.maximum(1 - ((spread @ turn) ** 2 / power).sum(axis=1) / (variance + 1e-37), 0)
     # The directions take part of each pixel's own noise with them.
-    return _floored(left / xp.maximum(1 - ((ways @ turn) ** 2).sum(axis=1), 0.3), variance)
+    return left / xp.maximum(1 - ((ways @ turn) ** 2).sum(axis=1), 0.3)
 
 
 def _choose(scores: Array, overlap: Array, rank: int, aspect: float) -> tuple[Array, float]:
     """Return the orthonormal mixtures of the directions to keep, and the signal in the next."""
     power, turn = np.linalg.eigh(scores[:, :rank].T @ scores[:, :rank] / len(scores))
     edge = (1 + aspect**0.5) ** 2  # the most power that noise alone gives any direction
-    count = int(np.clip((power > edge).sum(), FEWEST, MOST_COMPONENTS))
+    count = int(np.clip((power > edge).sum(), FEWEST_COMPONENTS, MOST_COMPONENTS))
     turn = np.vstack([turn[:, ::-1], np.zeros((len(overlap) - rank, rank))])
     kept, favoured = turn[:, :count], np.eye(len(overlap))[:, rank:]
     favoured = favoured - kept @ (kept.T @ overlap @ favoured)
     size, mix = np.linalg.eigh(favoured.T @ overlap @ favoured)
     new = size > 1e-3
     kept = np.hstack([kept, favoured @ mix[:, new] / np.sqrt(size[new])])
-    left = power[::-1][count : count + SPARE // 2]
+    left = power[::-1][count : count + LEFT_COMPONENTS]
     return kept, float(np.maximum(left - edge, 0).sum())

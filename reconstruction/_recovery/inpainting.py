@@ -19,8 +19,9 @@ from sparse4d.reconstruction._recovery.spectrum import first_estimate
 from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 PATCH_GAPS = 10  # the side of a patch with one channel; more channels need fewer samples
-FEWEST_PATCH_GAPS = 3
-PATCH_SIDES = (9, 27, 63)  # the least, the usual most, and the most for very sparse scans
+FEWEST_PATCH_GAPS = 2.6
+LEAST_SIDE, MOST_SIDE = 9, 63
+USUAL_SIDES = (27, 21)  # the most that the atoms describe well, in one channel and in several
 OVERLAP = 3
 FIRST_RATE = 0.4
 FIRST_STRENGTH = 2.0  # the first estimate is smoother than the truth, so its atoms are too weak
@@ -53,10 +54,10 @@ class Plan:
         refined: bool,
     ) -> "Plan":
         """`signal_shares` says for each channel how much of its variance is not noise."""
-        channels, (least, usual, most) = len(signal_shares), PATCH_SIDES
+        channels = len(signal_shares)
         side = PATCH_GAPS * gap / max(1.0, float(signal_shares.sum())) ** (1 / 3)
-        side = np.clip(side, least, np.clip(FEWEST_PATCH_GAPS * gap, usual, most))
-        patch = settings.patch or OVERLAP * round(side / OVERLAP)
+        most = np.clip(FEWEST_PATCH_GAPS * gap, USUAL_SIDES[channels > 1], MOST_SIDE)
+        patch = settings.patch or OVERLAP * round(np.clip(side, LEAST_SIDE, most) / OVERLAP)
         atoms = settings.atoms or (64 if channels == 1 else 128)
         if patch**2 * channels * atoms > MOST_DICTIONARY_VALUES:
             raise InputError(

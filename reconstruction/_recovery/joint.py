@@ -15,7 +15,7 @@ from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel
 from sparse4d.reconstruction._recovery.result import Recovery
 from sparse4d.reconstruction._recovery.tiles import inpaint_in_tiles
 
-SURPRISE = 4.0  # noise deviations
+SURPRISE = 2.0  # noise deviations
 STRONG_SHARE = 0.9  # of signal; in weaker components a single count can be such a surprise
 
 

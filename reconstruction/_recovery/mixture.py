@@ -14,13 +14,13 @@ from sparse4d.reconstruction._recovery.linear import principal_axes
 from sparse4d.reconstruction._recovery.patches import Patches
 from sparse4d.reconstruction._recovery.threads import each
 
-KINDS = 32
+KINDS = (12, 32)  # for one channel, and for several
 EXAMPLES_PER_KIND = 80
 ATOMS_PER_KIND = 64
 USAGE = 0.999
 SORTING_FEATURES = 32
 SORTING_ROUNDS = 3
-SHARED_EXAMPLES = 8  # each kind's prior counts the average patch as this many more examples
+SHARED_EXAMPLES = 4  # each kind's prior counts the average patch as this many more examples
 PATCHES_AT_ONCE = 256
 
 
@@ -39,7 +39,8 @@ class Mixture:
             *engine.atoms.shape[:2], len(lengths)
         )
         # A kind needs many patches that do not overlap much, which a small image lacks.
-        kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, KINDS))
+        most = KINDS[engine.atoms.shape[1] > 1]
+        kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, most))
         self._examples = self._features(patches.random(kinds * EXAMPLES_PER_KIND, engine.rng))
         self._centres = _centres(self._examples[:, :SORTING_FEATURES], kinds, engine.rng)
 

@@ -49,7 +49,7 @@ class Patches:
         sample_at = np.full((self.shape[0] + 2 * side, self.shape[1] + 2 * side), -1, np.int32)
         sample_at[tuple(positions.T + side)] = np.arange(len(positions))
         windows = np.lib.stride_tricks.sliding_window_view(sample_at, (side, side))
-        return windows[tuple(corners.T + side)].reshape(-1, side**2)
+        return np.reshape(windows[tuple(corners.T + side)], (-1, side**2))
 
     def random(self, count: int, rng: np.random.Generator) -> Indices:
         """Return corners of patches that each hold a sample, inside the image where they fit."""

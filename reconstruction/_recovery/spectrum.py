@@ -26,7 +26,7 @@ PACE = 0.7
 OVERSHOOT = 0.15  # a rise in the log of the residual's variance that halves the pace
 MARGIN = 16  # keeps opposite edges of the scan apart
 SQUARE = 8  # frequencies a side
-PEAK_POWER = 2.0  # over the noise; below it a frequency is treated like the rest of its square
+PEAK_POWER = 1.7  # over the noise; below it a frequency is treated like the rest of its square
 DIFFUSE_GAIN = 0.3
 MOST_FEEDBACK = 0.9
 DENSITY_GAPS = 3.0
@@ -175,7 +175,7 @@ def _wiener(noisy: Array, noise: Array, padding: float, samples: int) -> tuple[A
     nearby = xp.asarray(_NEIGHBOURHOOD)
     own_share = xp.asarray(np.minimum(np.diag(_NEIGHBOURHOOD) * padding, 1))
     # The most power that noise alone gives any direction.
-    edge = (1 + ((channels + padding) / size) ** 0.5) ** 2
+    edge = (1 + ((channels + min(padding, 2)) / size) ** 0.5) ** 2
 
     def clean(part: slice) -> tuple[Array, Array]:
         white = (forth @ noisy[part].view(np.float32)).view(np.complex64)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, run_on, to_host
 from sparse4d.reconstruction._recovery.arrays import Indices, Progress, no_progress, part_of
 from sparse4d.reconstruction._recovery.inpainting import Inpainting, Plan, Samples, inpaint
+from sparse4d.reconstruction._recovery.model import Model
 from sparse4d.reconstruction._recovery.threads import stream
 
 TILE_SIDE = 512
@@ -39,7 +40,7 @@ def inpaint_in_tiles(
             inpaint(part[1], plan, part_of(progress, n / len(parts), (n + 1) / len(parts)))
             for n, part in enumerate(parts)
         )
-    models = []
+    models: list[Model] = []
     for (((rows, down), (columns, across)), part, held), result in zip(parts, results, strict=True):
         weight = xp.asarray(np.outer(down, across))
         image[:, rows, columns] += (xp.asarray(result.image) - mean[..., None]) * weight

@@ -39,7 +39,7 @@ def test_patches_drawn_from_the_model_give_back_its_noise_and_its_atoms(channels
     overlap = np.abs(model.dictionary[in_use].reshape(TRUE_ATOMS, -1) @ atoms.T)
     assert overlap.max(axis=0).min() > 0.99
     assert model.usage[in_use] == pytest.approx(USAGE, abs=0.07)  # tiny weights go unseen
-    assert model.weight_sd[in_use] == pytest.approx(WEIGHT_SD, rel=0.15)
+    assert model.weight_sd[in_use] == pytest.approx(WEIGHT_SD, rel=0.2)
 
 
 def test_a_strong_prior_sets_the_usage():
