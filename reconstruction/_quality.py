@@ -52,6 +52,7 @@ def choose_held_out(check: NDArray[np.bool_] | None, count: int, seed: int) -> I
 class _Errors:
     """One image's expected squared errors, and what they are to be compared with."""
 
+    at_checks: float
     unvisited: float
     visited: float
     noise: float
@@ -59,6 +60,11 @@ class _Errors:
     span: float
     pattern: NDArray[Any]
     """How the error is spread over the image; its mean over unvisited positions is one."""
+
+    @property
+    def cautious(self) -> float:
+        """When samples are far too few, a wider gap is no excuse for a check's error."""
+        return max(self.unvisited, math.sqrt(self.unvisited * self.at_checks))
 
     @property
     def beyond_noise(self) -> float:
@@ -106,7 +112,7 @@ class Judge:
         if not standard:
             return Verdict(quality)
         unexplained = {
-            name: max(found.unvisited - CARRIED_NOISE * found.noise, 0) / contrast
+            name: max(found.cautious - CARRIED_NOISE * found.noise, 0) / contrast
             for name, found in standard.items()
             if (contrast := found.variance - found.noise) > found.noise
         }
@@ -133,6 +139,7 @@ class Judge:
         weights = at_checks**-0.4
         unvisited = _tamed_mean(weights * squares[usable]) / float(np.mean(weights * at_checks))
         return _Errors(
+            at_checks=error,
             unvisited=max(unvisited, LEAST_ERROR * float(known.var())),
             visited=float(np.nanmean((image[self._positions] - values) ** 2)),
             noise=noise,

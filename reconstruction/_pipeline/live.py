@@ -104,13 +104,12 @@ class Live:
             predicted = Canvas(noise=0).predict(newest.values[:, :count], coverage)
         readings = replace(newest.readings, predicted=predicted)
         expected = detector_images(tally.imager, readings, coverage, tally.calibrated)[1].quality
+        expected_db = expected[image].psnr_db
         if not joint:
-            return expected[image].psnr_db >= psnr_db + STOP_MARGIN_DB
+            return expected_db >= psnr_db + STOP_MARGIN_DB
         # Where the first stage gains on interpolation, the later ones gain some more.
-        still_to_gain_db = np.clip(
-            (expected[image].psnr_db - quality.psnr_db) / 3, 0, LATER_GAIN_DB
-        )
-        return bool(expected[image].psnr_db + still_to_gain_db >= psnr_db)
+        later_gain_db = min(max(expected_db - quality.psnr_db, 0) / 3, LATER_GAIN_DB)
+        return expected_db + later_gain_db >= psnr_db
 
     def _start(self, measurement: Measurement, xp: ArrayModule) -> _Tally:
         grid, scan_shape = measurement.grid, measurement.scan_shape

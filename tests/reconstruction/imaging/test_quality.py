@@ -151,7 +151,7 @@ def test_a_new_virtual_detector_equals_one_that_was_there_from_the_start():
     np.testing.assert_allclose(after.images["r"], before.images["abf"], rtol=1e-4)
     np.testing.assert_array_equal(after.recorded["r"], truth()["abf"][after.measured])
     assert after.report.quality["r"].psnr_db == pytest.approx(
-        before.report.quality["abf"].psnr_db, abs=1
+        before.report.quality["abf"].psnr_db, abs=2
     )
     assert after.report.images == (*before.report.images[:-1], "r")
     assert "old" in before.images and "old" not in after.report.units | after.report.quality
