@@ -7,7 +7,9 @@ FILE is a fully sampled 256x256 scan of 128x128 pixels in HDF5 at /data, with it
 """
 
 import argparse
+import cProfile
 import logging
+import pstats
 import statistics
 import sys
 import time
@@ -31,6 +33,12 @@ from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 from sparse4d.reconstruction._recovery.threads import CORES
 
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
+STAGES = {
+    "Calibration": "calibrate",
+    "WDD's detectors (kept for the next scan)": "_favoured",
+    "Recovery": "recover",
+    "Phase": "wave",
+}
 
 
 def seconds(work, repeats):
@@ -60,6 +68,15 @@ def live_seconds(measurement, optics, by_row):
         so_far = first(measurement, count, reached)
         times.append(seconds(lambda so_far=so_far: live.update(so_far), 1))
     return times
+
+
+def stage_seconds(measurement, optics):
+    """Return where one final reconstruction spends its time."""
+    profile = cProfile.Profile()
+    whole_s = profile.runcall(final_seconds, measurement, optics, 1)
+    calls = pstats.Stats(profile).get_stats_profile().func_profiles
+    spent = {stage: calls[function].cumtime for stage, function in STAGES.items()}
+    return spent | {"Other images, quality and report": whole_s - sum(spent.values())}
 
 
 def in_own_process(work, *arguments):
@@ -180,6 +197,10 @@ def main():
         meets = "aim" if ratio <= aim else "must" if ratio <= must else "neither"
         cells = work, f"{ours_s:.3g}", peer, f"{peer_s:.3g}", f"{ratio:.2g}", must, aim, meets
         print(f"| {' | '.join(map(str, cells))} |")
+    print("\n| Stage | Frames of 32×32 (s) | Frames of 128×128 (s) |\n|---|---|---|")
+    small_stages, large_stages = stage_seconds(small, optics), stage_seconds(large, optics)
+    for stage, spent_s in small_stages.items():
+        print(f"| {stage} | {spent_s:.2f} | {large_stages[stage]:.2f} |")
 
 
 if __name__ == "__main__":
