@@ -52,7 +52,7 @@ def infer_codes(
     mean, drawn = np.zeros((2, len(index), count), np.float32)
 
     def code(part: slice) -> None:
-        work = _aligned((width + 6, width))
+        work = _aligned((2 * width + 6, width))
         _code(
             padded,
             gram,
@@ -121,7 +121,7 @@ def _code(
     count, flat = mean.shape[1], atoms.reshape(-1)
     factor, precision, fit, odds = work[:width], work[width], work[width + 1], work[width + 2]
     column, expected, sampled = work[width + 3], work[width + 4], work[width + 5]
-    seen, rows = np.empty(positions, np.intp), np.empty(positions * channels, np.intp)
+    own_gram, rows = work[width + 6 :].reshape(-1), np.empty(positions * channels, np.intp)
     offsets, chosen = np.empty(positions, np.intp), np.empty(width, np.intp)
     weights = np.empty(max(positions * channels, width), np.float32)
     ones, steps = np.ones(positions, np.float32), np.arange(width) * width
@@ -130,7 +130,7 @@ def _code(
         found = 0
         for position in range(positions):
             if index[patch, position] >= 0:
-                seen[found], offsets[found] = position, position * width
+                offsets[found] = position * width
                 for channel in range(channels):
                     rows[found * channels + channel] = (position * channels + channel) * width
                     weights[found * channels + channel] = values[index[patch, position], channel]
@@ -141,16 +141,20 @@ def _code(
         for shift in range(0, width, LANES):
             add_rows(precision, power, offsets, ones, found, shift)
             add_rows(fit, atoms, rows, weights, found * channels, shift)
+        if len(gram):  # one sweep through the table is faster than a row from here and there
+            own_gram[:] = 0
+            for n in range(found):
+                offsets[n] *= count
+            for shift in range(0, count * width, LANES):
+                add_rows(own_gram, gram, offsets, ones, found, shift)
         used = 0
         while used < count:
             best = _best_atom(precision, fit, odds)
             if best < 0:
                 break
             if len(gram):
-                for n in range(found):
-                    offsets[n] = (seen[n] * count + best) * width
-                for shift in range(0, width, LANES):
-                    add_rows(column, gram, offsets, ones, found, shift)
+                for atom in range(width):
+                    column[atom] = own_gram[np.uintp(best * width + atom)]
             else:
                 for n in range(found * channels):
                     weights[n] = flat[np.uintp(rows[n] + best)]
