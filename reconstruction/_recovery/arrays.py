@@ -38,8 +38,10 @@ def read(
     frames: Frames, rows: slice, xp: ArrayModule, dtype: Any = np.float32, origin: Array = None
 ) -> Array:
     """Return consecutive frames, less `origin`, as a fresh floating-point block on the device."""
-    block = upload(frames[rows], xp)
-    return block.astype(dtype) if origin is None else xp.subtract(block, origin, dtype=dtype)
+    block = upload(frames[rows], xp).astype(dtype)
+    if origin is not None:
+        block -= origin
+    return block
 
 
 def measure(frames: Frames, weights: Array, xp: ArrayModule) -> Array:

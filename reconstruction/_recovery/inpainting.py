@@ -1,7 +1,7 @@
 """BPFA inpainting of one sparsely sampled image with any number of channels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -22,8 +22,8 @@ PATCH_GAPS = 10  # the side of a patch with one channel; more channels need fewe
 FEWEST_PATCH_GAPS = 2.6
 LEAST_SIDE, MOST_SIDE = 9, 63
 USUAL_SIDES = (27, 21)  # the most that the atoms describe well, in one channel and in several
-OVERLAP = 3
-FIRST_RATE = 0.4
+OVERLAP = 3  # patches over each position, along each axis
+FIRST_RATE, RATE_DECAY = 0.4, 0.51  # stochastic EM converges for a decay above one half
 FIRST_STRENGTH = 2.0  # the first estimate is smoother than the truth, so its atoms are too weak
 FINEST_CYCLES_A_GAP = (2.0, 0.75)  # sought in one channel, and in several
 FIRST_EXAMPLES = 1200
@@ -52,7 +52,7 @@ class Plan:
         signal_shares: Array,
         band_limit: float | None,
         refined: bool,
-    ) -> "Plan":
+    ) -> Self:
         """`signal_shares` says for each channel how much of its variance is not noise."""
         channels = len(signal_shares)
         side = PATCH_GAPS * gap / max(1.0, float(signal_shares.sum())) ** (1 / 3)
@@ -103,42 +103,41 @@ def inpaint(samples: Samples, plan: Plan, progress: Progress = no_progress) -> I
     start = first_estimate(
         values[seen], positions, shape, gap, plan.band_limit, part_of(progress, 0, 0.4)
     )
-    patches = Patches(
-        plan.patch, max(1, min(gap / 2, 0.55 / plan.band_limit)), positions, shape, xp
-    )
+    smooth_steps = max(1, min(gap / 2, 0.55 / plan.band_limit))  # about the band's Nyquist step
+    patches = Patches(plan.patch, smooth_steps, positions, shape, xp)
 
     atoms = _first_atoms(patches, start.image, plan.atoms, rng)
     usage = likely_usage(atoms, gap**-2, start.noise_sd, FIRST_USAGE)
     engine = Bpfa(atoms, usage, start.noise_sd, plan.settings, rng)
     _train(engine, patches, values[seen], plan, part_of(progress, 0.45, 0.6))
 
-    code: Callable[[Indices, Array], Array] = lambda _, index: engine.code(index, values)  # noqa: E731
-    atoms = engine.atoms
-    if plan.refined:
-        mixture = Mixture(engine, patches, start.image, gap**-2)
-        atoms, code = mixture.atoms, lambda corners, index: mixture.code(corners, index, values)
+    mixture = Mixture(engine, patches, start.image, gap**-2) if plan.refined else None
 
     # Patches that hold a held-out sample are coded twice: with it, and without.
     grid = patches.grid(OVERLAP, rng)
     index = patches.index(grid.corners, samples.positions)
     is_held_out = np.isin(np.arange(len(values) + 1), samples.held_out)[index]
     twice = np.flatnonzero(is_held_out.any(axis=1))
-    corners = np.vstack([grid.corners, grid.corners[twice]])
-    codes = code(corners, xp.asarray(np.vstack([index, np.where(is_held_out, -1, index)[twice]])))
+    once, index = len(index), np.vstack([index, np.where(is_held_out[twice], -1, index[twice])])
+    if mixture:
+        corners = np.vstack([grid.corners, grid.corners[twice]])
+        atoms, codes = mixture.atoms, mixture.code(corners, xp.asarray(index), values)
+    else:
+        atoms, codes = engine.atoms, engine.code(xp.asarray(index), values)
     progress(0.9)
-    image = patches.blend(atoms, codes[: len(index)], grid)
-    codes[xp.asarray(twice)] = codes[len(index) :]
+    image = patches.blend(atoms, codes[:once], grid)
+    codes[xp.asarray(twice)] = codes[once:]
     targets = samples.positions[samples.held_out]
-    predicted = patches.blend_at(atoms, codes[: len(index)], grid, targets)
+    predicted = patches.blend_at(atoms, codes[:once], grid, targets)
 
-    def restored(estimate: Array, first: Array) -> Array:
+    def finished(estimate: Array, first: Array) -> Array:
         share = START_SHARE * plan.refined
         estimate *= (1 - share) * unit
         estimate += first * (share * unit) + mean.astype(np.float32)
         return xp.ascontiguousarray(xp.moveaxis(estimate, -1, 0))
 
-    predicted = restored(predicted, start.image[tuple(xp.asarray(targets.T))])
-    return Inpainting(restored(image, start.image), predicted, (engine.model(unit),))
+    predicted = finished(predicted, start.image[tuple(xp.asarray(targets.T))])
+    return Inpainting(finished(image, start.image), predicted, (engine.model(unit),))
 
 
 def _first_atoms(patches: Patches, image: Array, count: int, rng: np.random.Generator) -> Array:
@@ -160,5 +159,7 @@ def _train(engine: Bpfa, patches: Patches, values: Array, plan: Plan, progress: 
     for done, batch in enumerate(batches):
         if not batch.start:
             index = patches.index(patches.random(count, engine.rng), patches.positions)
-        engine.learn(patches.xp.asarray(index[batch]), values, FIRST_RATE / (done + 1) ** 0.51)
+        engine.learn(
+            patches.xp.asarray(index[batch]), values, FIRST_RATE / (done + 1) ** RATE_DECAY
+        )
         progress((done + 1) / len(batches))

@@ -172,9 +172,9 @@ class Recovery:
     ) -> Self:
         """Restore what `state` saved, given the same frames."""
         if "format_version" not in state or int(state["format_version"]) != FORMAT_VERSION:
-            raise InputError("The saved recovery has an unknown format; reconstruct it again.")
+            raise InputError("the saved recovery has an unknown format; reconstruct it again")
         if len(state["positions"]) != frames.shape[0]:
-            raise InputError("The saved recovery was made from other frames; reconstruct again.")
+            raise InputError("the saved recovery was made from other frames; reconstruct again")
         rows, columns = map(int, state["scan_shape"])
         arrays = {
             name: xp.asarray(state[name]) if name in state else None for name in DEVICE_FIELDS
