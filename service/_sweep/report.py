@@ -30,14 +30,15 @@ _SETTING = ("Method", "Pattern", "Positions", "Detector factor")
 def write_report(out: Path, results: Results) -> Path:
     """Write `sweep.csv`, `figures/` and `report.html`, and return the last."""
     publish_bytes(out / "sweep.csv", csv_bytes(results))
-    title = escape(f"How sparse can the scan be? {results.specimen.description}")
+    title, data = "How sparse can the scan be?", results.specimen.description
     page = "\n".join(
         (
             '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f'<title>{title}</title>\n<link rel="icon" href="data:,">',
+            f'<title>{title} ({escape(data)})</title>\n<link rel="icon" href="data:,">',
             f"<style>\n{files(__package__).joinpath('report.css').read_text('utf-8')}</style>",
             f"<h1>{title}</h1>",
+            _text(f"The data: {data}"),
             *_answer(results),
             *_figures(results, out / "figures"),
             *_costs(results),
