@@ -188,7 +188,7 @@ def sparsity_warning(
     if not verdict.unexplained:
         return None
     missed = float(np.median(list(verdict.unexplained.values())))
-    if missed * (1 + 3 / np.sqrt(checks)) <= MOST_UNEXPLAINED:  # few checks can be lucky
+    if missed * (1 + 2 / checks**0.5 + 20 / checks) <= MOST_UNEXPLAINED:  # few can be lucky
         return None
     # A sample every half probe width is enough for any specimen that has been tried.
     wanted = max(2 * ratio, band_limit**2) if band_limit else 4 * ratio

@@ -11,7 +11,7 @@ from sparse4d._settings import Settings
 from sparse4d.reconstruction._calibration.correction import Correction, Pattern, reference_on_frame
 from sparse4d.reconstruction._calibration.descan import find_descan
 from sparse4d.reconstruction._calibration.disc import Disc, find_disc
-from sparse4d.reconstruction._calibration.noise import find_noise_gain
+from sparse4d.reconstruction._calibration.noise import Noise, find_noise
 from sparse4d.reconstruction._calibration.pixels import BadPixels, find_bad_pixels
 from sparse4d.reconstruction._calibration.survey import Survey, ceiling_of, survey
 
@@ -25,11 +25,15 @@ class DetectorFindings:
     disc: Disc | None
     descan: NDArray[np.float64] | None
     """The drift that the data show, in sensor pixels."""
-    noise_gain: float
-    """A pixel's variance per unit of its mean: one for counted electrons."""
+    noise: Noise
     totals: NDArray[np.float32]
     """The sum of each raw frame."""
     warnings: tuple[str, ...]
+
+    @property
+    def variance(self) -> Pattern:
+        """The noise of each pixel in one frame."""
+        return self.noise.variance(self.mean)
 
     @property
     def empty(self) -> NDArray[np.bool_]:
@@ -37,7 +41,7 @@ class DetectorFindings:
 
     def are_empty(self, totals: NDArray[np.float32]) -> NDArray[np.bool_]:
         """Say which frames hold nothing, if the others are too bright for that to be chance."""
-        bright = bool(np.median(self.totals) > 30 * self.noise_gain)
+        bright = bool(np.median(self.totals) > 30 * self.noise.gain)
         return np.equal(totals, 0) & (bright and bool(totals.any()))
 
 
@@ -53,8 +57,8 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     correction = Correction(dark, gain)
     counts = correction(seen.mean[None], seen.tile_positions)[0]
     declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
-    noise_gain = find_noise_gain(seen, counts, gain)
-    bad = find_bad_pixels(seen, counts, noise_gain, grid, declared)
+    noise = find_noise(seen, counts, correction)
+    bad = find_bad_pixels(seen, counts, noise.gain, grid, declared)
     if bad.masked.all():
         raise InputError(
             "no detector pixel holds a usable value; check the frames, the dark and gain "
@@ -86,9 +90,9 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         mean=mean,
         disc=disc,
         descan=descan,
-        noise_gain=noise_gain,
+        noise=noise,
         totals=seen.totals,
-        warnings=_warnings(bad, int(stray.sum())),
+        warnings=_warnings(bad, int(stray.sum()), seen),
     )
 
 
@@ -97,8 +101,10 @@ def _with_clipped(seen: Survey, means: Pattern) -> NDArray[np.float64]:
     return (1 - share) * means + share * seen.ceiling
 
 
-def _warnings(bad: BadPixels, stray_values: int) -> tuple[str, ...]:
+def _warnings(bad: BadPixels, stray_values: int, seen: Survey) -> tuple[str, ...]:
     warnings = []
+    if not seen.totals.any():
+        warnings.append("Every frame is empty. Check that the beam reaches the detector.")
     if found := int((bad.hot | bad.dead).sum()):
         warnings.append(
             f"Hot, dead or unread detector pixels: {found}. They are masked, and their "

@@ -76,7 +76,7 @@ def _outshining(pattern: NDArray[Any], grid: PixelGrid, frames: int, noise_gain:
     if disc is None or disc.radius < 2 * max(grid.rows.step, grid.columns.step):
         return np.zeros(pattern.shape, bool)
     around = np.maximum(ranked_neighbours(pattern, -2), 0)
-    shot_noise = np.sqrt(noise_gain * (around + noise_gain / frames) / frames)
+    shot_noise = np.sqrt(noise_gain / frames) * np.sqrt(around + noise_gain / frames)
     hot: Mask = pattern > 3 * around + 8 * shot_noise + 0.1 * disc.height
     return hot
 

@@ -71,10 +71,12 @@ class Imager:
                 named[name] = com_px * (self.calibration.detector_pixel_mrad or 1)
         return named
 
-    def shot_noise(self, mean: NDArray[np.float32], gain: float) -> dict[str, float]:
-        """Return the variance that counting gives one measured value of each of `named`."""
+    def shot_noise(
+        self, mean: NDArray[np.float32], variance: NDArray[np.float32]
+    ) -> dict[str, float]:
+        """Return the variance that the pixels' `variance` gives one measured value of each of `named`."""
         weights = self.detectors.weights
-        variances = {name: gain * float(np.sum(w * w * mean)) for name, w in weights.items()}
+        variances = {name: float(np.sum(w * w * variance)) for name, w in weights.items()}
         if MOMENTS[0] in weights:
             total = float(np.sum(weights[MOMENTS[0]] * mean)) or 1
             scale = (self.calibration.detector_pixel_mrad or 1) / total

@@ -95,8 +95,8 @@ class Live:
             return False
         count = len(tally.imager.detectors.weights)
         if joint:
-            mean, known = tally.calibrated.detector.mean.ravel(), tally.calibrated.calibration
-            noise_sd = np.sqrt(np.abs(mean) @ tally.weights[:, :-1] ** 2)
+            noise, known = tally.calibrated.detector.variance.ravel(), tally.calibrated.calibration
+            noise_sd = np.sqrt(noise @ tally.weights[:, :-1] ** 2)
             work = partial(forecast, newest.values, noise_sd, coverage, band_limit(known))
             with single_threaded_blas():
                 predicted = run_on(self._device, work)[0][:count]
@@ -125,7 +125,7 @@ class Live:
         ]
         weights = np.column_stack(columns).astype(np.float32)
         values = to_host(_table(measurement, np.arange(count), calibrated, xp).measure(weights))
-        noise = imager.shot_noise(calibrated.detector.mean, calibrated.detector.noise_gain)
+        noise = imager.shot_noise(calibrated.detector.mean, calibrated.detector.variance)
         named = imager.named(values.T[: len(imager.detectors.weights)])
         canvas = Canvas(noise_to_contrast(named, noise))
         return _Tally(calibrated, count, imager, wdd, weights, values, canvas)

@@ -142,7 +142,7 @@ def detector_images(
         measured, predicted = (
             imager.named(to_host(values)) for values in (readings.measured, readings.predicted)
         )
-        noise = imager.shot_noise(calibrated.detector.mean, calibrated.detector.noise_gain)
+        noise = imager.shot_noise(calibrated.detector.mean, calibrated.detector.variance)
         verdict = coverage.judge(reached, measured, predicted, noise)
     if coverage.empty.any():
         for name, image in named.items():
@@ -216,6 +216,11 @@ def _warnings(coverage: Coverage, verdict: Verdict, known: Calibration) -> list[
         warnings.append(
             f"There are too few frames ({len(coverage.positions)}) to test the recovery on, so "
             "nothing between them can be trusted. Measure at least 24."
+        )
+    if (band_limit(known) or 0) > 2:
+        warnings.append(
+            "The scan step is wider than the probe, so the phase, iCoM and charge density cannot "
+            "show atoms; a lattice in them is a moiré. Use a finer step for those."
         )
     if empty:
         warnings.append(

@@ -134,4 +134,19 @@ def test_a_few_counts_a_frame_are_not_faults():
 def test_the_noise_is_told_from_the_specimen_in_any_unit(electrons, unit):
     frames, positions, shape = sampled(electrons)
     measurement = Measurement(frames * float(unit), positions, shape, recorded_grid((28, 32)))
-    assert calibrate_detector(measurement, QUICK).noise_gain == pytest.approx(unit, rel=0.35)
+    assert calibrate_detector(measurement, QUICK).noise.gain == pytest.approx(unit, rel=0.35)
+
+
+def test_read_noise_is_measured_and_not_mistaken_for_sparse_sampling():
+    frames, positions, shape = sampled()
+    raw = frames + np.random.default_rng(0).normal(100, 4, frames.shape)
+    dark, grid = np.full((28, 32), 100, np.float32), recorded_grid((28, 32))
+    noise = calibrate_detector(Measurement(raw, positions, shape, grid, dark=dark), QUICK).noise
+    assert noise == pytest.approx((1, 16), rel=0.35)
+    result = reconstruct(raw, positions, shape, optics=OPTICS, settings=QUICK, dark=dark)
+    assert result.report.warnings == ()
+
+
+def test_a_scan_step_wider_than_the_probe_is_reported():
+    optics = Optics(scan_step_nm=0.2).over(DECLARED)
+    assert warned(reconstruct(*sampled(), optics=optics, settings=QUICK), "wider than the probe")

@@ -174,4 +174,4 @@ def test_only_empty_frames(method):
     data = np.zeros((8, 9, 16, 16), np.uint16)
     result = reconstruct(*scenes.sparse(data, 0.5), optics=OPTICS, settings=Settings(method=method))
     assert result.report.images == ("dose", "sampled")
-    assert warned(result, "no bright-field disc")
+    assert warned(result, "no bright-field disc") and warned(result, "Every frame is empty")
