@@ -51,6 +51,7 @@ def test_a_kernel_that_is_slightly_wrong_is_refused_by_doctor_and_worker(monkeyp
     assert "BPFA kernel differs" in failure and engine.device == "cpu"
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("error", [1.01, np.nan])
 def test_matrix_products_that_are_wrong_are_refused(monkeypatch, error):
     sound = device_array.ndarray.__matmul__

@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from sparse4d import InputError, Scan
 from sparse4d._scan_list import scan_list
 from sparse4d.drivers._files import FileOptions
 from sparse4d.service._cli.sweep import _study
-from sparse4d.service._sweep import source
+from sparse4d.service._sweep import report, source
 from tests.service.specimen import SHAPE, cube
 from tests.service.sweep.sweeps import GRID, SMALL, sweep, table, write_scan
 
@@ -97,12 +98,11 @@ def test_the_report_holds_its_pictures_and_keeps_the_files_name_as_text(studied)
     assert all(np.std(Image.open(io.BytesIO(png)).convert("L")) > 15 for png in pictures)
 
 
-def test_the_papers_reference_is_the_full_data_through_bpfa(studied, tmp_path):
+def test_the_papers_reference_is_the_full_data_through_bpfa(studied, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "_figures", lambda *_: ())
     [scan] = studied[0].glob("*.h5")
     grid = ["--probe-ratios", "1", "--detector-factors", "1", "--min-psnr-db", 1000]
-    (tmp_path / "points").mkdir()
-    for point in (studied[0] / "points").iterdir():
-        (tmp_path / "points" / point.name).write_bytes(point.read_bytes())
+    shutil.copytree(studied[0] / "points", tmp_path / "points")
     sweep(scan, *grid, "--dwell-ms", 2, "--reference", "BPFA", "--out", tmp_path)
     rows = table(tmp_path)
     assert float(rows["joint", 1, 1, "laadf"]["ssim"]) == 1
