@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from sparse4d._report import Quality
-from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d._settings import BUILT_IN_IMAGES, Method
 from sparse4d.reconstruction._imaging.fields import filled
 from sparse4d.reconstruction._recovery.interpolation import sample_gap
 from sparse4d.reconstruction._recovery.threads import each
@@ -24,7 +24,8 @@ MOST_CHECKS = 256
 POOLED_CHECKS = 40  # what the other images' evidence is worth
 LEAST_ERROR = 1e-10
 MOST_NOISE = 0.9  # of the error: the noise is itself an estimate, and errs on the high side
-CARRIED_NOISE = 2.5  # a check's error holds its own noise and that of its neighbours
+# A check's error holds its own noise and its neighbours', which plain interpolation amplifies.
+CARRIED_NOISE, CARRIED_BY_INTERPOLATION = 2.5, 5.0
 # An image that leaves this share of the specimen's variance unexplained may show a false lattice.
 MOST_UNEXPLAINED = 0.3
 RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
@@ -77,7 +78,10 @@ class Judge:
     That model carries what is seen at the held-out positions over to all the others.
     """
 
-    def __init__(self, positions: Indices, held_out: Indices, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, positions: Indices, held_out: Indices, shape: tuple[int, int], method: Method
+    ) -> None:
+        self._carried = CARRIED_BY_INTERPOLATION if method == "interpolate" else CARRIED_NOISE
         self._positions, self._held_out = tuple(positions.T), held_out
         self._checks = tuple(positions[held_out].T)
         samples = np.zeros(shape, np.float32)
@@ -112,7 +116,7 @@ class Judge:
         if not standard:
             return Verdict(quality)
         unexplained = {
-            name: max(found.cautious - CARRIED_NOISE * found.noise, 0) / contrast
+            name: max(found.cautious - self._carried * found.noise, 0) / contrast
             for name, found in standard.items()
             if (contrast := found.variance - found.noise) > found.noise
         }

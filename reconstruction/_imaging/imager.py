@@ -74,7 +74,7 @@ class Imager:
     def shot_noise(
         self, mean: NDArray[np.float32], variance: NDArray[np.float32]
     ) -> dict[str, float]:
-        """Return the variance that the pixels' `variance` gives one measured value of each of `named`."""
+        """Return the noise of one measured value of each of `named`, from the pixels' own."""
         weights = self.detectors.weights
         variances = {name: float(np.sum(w * w * variance)) for name, w in weights.items()}
         if MOMENTS[0] in weights:

@@ -70,7 +70,7 @@ class Coverage:
 
     @cached_property
     def judge(self) -> Judge:
-        return Judge(self.positions, self.held_out, self.shape)
+        return Judge(self.positions, self.held_out, self.shape, self.method)
 
     @cached_property
     def blank(self) -> tuple[NDArray[Any], ...]:
