@@ -99,7 +99,7 @@ class Live:
             noise_sd = np.sqrt(noise @ tally.weights[:, :-1] ** 2)
             work = partial(forecast, newest.values, noise_sd, coverage, band_limit(known))
             with single_threaded_blas():
-                predicted = run_on(self._device, work)[0][:count]
+                predicted: Array = run_on(self._device, work)[0][:count]
         else:
             predicted = Canvas(noise=0).predict(newest.values[:, :count], coverage)
         readings = replace(newest.readings, predicted=predicted)
