@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -107,6 +108,7 @@ def _local_cluster() -> Iterator[Any]:
             "local_directory": scratch,
         }
         worker = shared | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+        worker["preload"] = [__name__]
         with SpecCluster(
             scheduler={"cls": Scheduler, "options": shared | {"port": 0}},
             workers={
@@ -117,6 +119,11 @@ def _local_cluster() -> Iterator[Any]:
             silence_logs=logging.CRITICAL,
         ) as local:
             yield local
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each local worker. Ctrl-C is for the command, which then ends them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class DaskExecutor(Executor):

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import signal
 import socket
 import sys
 import time
@@ -38,6 +39,10 @@ def test_the_private_cluster_listens_on_loopback_only_and_admits_no_stranger(exe
     assert executor.client.scheduler.address.startswith("tls://127.0.0.1:")
     with pytest.raises(InputError), cluster(executor.client.scheduler.address):
         pass
+
+
+def test_workers_leave_control_c_to_the_command(executor):
+    assert executor.submit(signal.getsignal, signal.SIGINT).result(60) == signal.SIG_IGN
 
 
 def test_arguments_results_and_errors_arrive_as_they_are(executor):
