@@ -29,8 +29,8 @@ from sparse4d.reconstruction._pipeline.revision import (
 from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 RECALIBRATION_GROWTH = 2
-FEWEST_CHECKS_TO_STOP = 24
-STOP_MARGIN_DB = 1.0  # against a lucky estimate
+FEWEST_CHECKS_TO_STOP = 32
+SCATTER_DB = 8.0  # of a quality figure, times the root of the number of checks
 LATER_GAIN_DB = 1.5
 MOST_GAIN_DB = 10  # of the method `joint` over interpolation
 
@@ -105,11 +105,9 @@ class Live:
         readings = replace(newest.readings, predicted=predicted)
         expected = detector_images(tally.imager, readings, coverage, tally.calibrated)[1].quality
         expected_db = expected[image].psnr_db
-        if not joint:
-            return expected_db >= psnr_db + STOP_MARGIN_DB
         # Where the first stage gains on interpolation, the later ones gain some more.
-        later_gain_db = min(max(expected_db - quality.psnr_db, 0) / 3, LATER_GAIN_DB)
-        return expected_db + later_gain_db >= psnr_db
+        later_db = min(max(expected_db - quality.psnr_db, 0) / 3, LATER_GAIN_DB) if joint else 0
+        return bool(expected_db + later_db - SCATTER_DB / len(coverage.held_out) ** 0.5 >= psnr_db)
 
     def _start(self, measurement: Measurement, xp: ArrayModule) -> _Tally:
         grid, scan_shape = measurement.grid, measurement.scan_shape
