@@ -129,15 +129,13 @@ def test_rows_that_the_scan_has_not_reached_have_no_estimate(stated):
 def test_a_scan_stops_when_the_final_image_will_be_good_enough():
     given, live = planned(0.5, order="progressive"), Live(DECLARED, Settings())
     for count in range(100, len(given.positions), 50):
-        live.update(first(given, count))
+        shown_db = live.update(first(given, count)).report.quality["laadf"].psnr_db
         if live.reached("laadf", 30):
             break
-    true_db = [
-        psnr_db(analyse(first(given, n), DECLARED, Settings()).images["laadf"], truth()["laadf"])
-        for n in (count, count // 2)
-    ]
-    assert true_db[0] >= 29
-    assert true_db[1] < 30
+    final = analyse(first(given, count), DECLARED, Settings())
+    assert psnr_db(final.images["laadf"], truth()["laadf"]) >= 29
+    assert count <= 500
+    assert shown_db < 30  # interpolation alone would have gone on
     assert not live.reached("laadf", 90)
     assert not live.reached("phase", 1)
 
