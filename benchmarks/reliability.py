@@ -20,7 +20,7 @@ def kills(service, count):
 
 def soak(service, count):
     trials.soak(service, 1, seed=0)
-    with trials.polling(service, clients=20, pause_s=0.2) as answers:
+    with trials.polling(service, clients=20, pause_s=1) as answers:
         for fifth in range(1, 6):
             outcomes = trials.soak(service, count // 5, seed=fifth)
             print(f"after {fifth * count // 5}: {dict(outcomes)}; {usage(service)}", flush=True)

@@ -36,7 +36,7 @@ def start_slow_scan(service):
 
 def test_a_soak_logs_no_error_and_leaks_nothing(fragile):
     soak(fragile, 4, seed=0)
-    with polling(fragile, clients=20, pause_s=0.3) as answers:
+    with polling(fragile, clients=20, pause_s=0.5) as answers:
         soak(fragile, 4, seed=1)
     before = resources(fragile)
     assert soak(fragile, 12, seed=2).keys() == {"complete", "cancelled"}

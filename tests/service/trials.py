@@ -99,7 +99,8 @@ def soak(service, count, seed):
     rng, tally = random.Random(seed), Counter()
     for number in range(count):
         plan = {"scan": PLAN["scan"] | {"seed": 1000 * seed + number}}
-        id = service.start({"plan": plan})["id"]
+        settings = QUICK if number % 10 else {"method": "joint"}
+        id = service.start({"plan": plan, "reconstruction": settings})["id"]
         if cancelled := rng.random() < 1 / 3:
             time.sleep(rng.uniform(0, 0.15))
             assert service.http.post(f"/v1/acquisitions/{id}/cancel").status_code == 200
