@@ -18,6 +18,7 @@ from sparse4d._report import Report
 from sparse4d.client import Acquisition, Client
 from sparse4d.service._config import Config
 from sparse4d.service._outputs.folder import write_results
+from sparse4d.service._outputs.summary import print_summary
 from sparse4d.service._supervisor import supervised
 
 
@@ -48,13 +49,12 @@ def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_
             print("Cancelled. Keeping what was exposed; Ctrl-C again leaves.", file=sys.stderr)
             _follow(acquisition)
     status = acquisition.status
+    _print_outcome(status)
     if status.images:
         _fetch(client, acquisition, out)
         if save_cube:
             acquisition.download("cube.emd", out)
-    for warning in status.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    print(_summary(status, out))
+        print_summary(status, out)
     if status.state != "complete":
         raise InputError(f"{status.id} is {status.state}. {status.reason or ''}")
 
@@ -91,14 +91,8 @@ def _fetch(client: Client, acquisition: Acquisition, out: Path) -> None:
             acquisition.download(f"images/{name}.npy", out / "series", "all")
 
 
-def _summary(status: AcquisitionStatus, out: Path) -> str:
+def _print_outcome(status: AcquisitionStatus) -> None:
     kind = "simulated frames" if status.simulated else "frames"
-    lines = [f"{status.id}: {status.frames.stored:,} {kind} stored. {status.reason or ''}"]
+    print(f"{status.id}: {status.frames.stored:,} {kind} stored. {status.reason or ''}")
     if status.dose.saved_fraction:
-        lines.append(f"Ending early saved {status.dose.saved_fraction:.0%} of the planned dose.")
-    if status.quality:
-        figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in status.quality.items())
-        lines.append(f"Expected PSNR in dB: {', '.join(figures)}")
-    if status.images:
-        lines.append(f"{len(status.images)} images are in {out}; see {out / 'overview.png'}")
-    return "\n".join(lines)
+        print(f"Ending early saved {status.dose.saved_fraction:.0%} of the planned dose.")

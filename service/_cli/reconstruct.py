@@ -1,6 +1,5 @@
 """`sparse4d reconstruct`"""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +15,6 @@ from sparse4d.service._cli.settings_flags import with_settings
 
 if TYPE_CHECKING:
     from sparse4d import Optics, Settings
-    from sparse4d._report import Report
     from sparse4d.drivers._files import FileOptions
     from sparse4d.service._store.stored import Stored
 
@@ -58,6 +56,7 @@ def reconstruct(
     from sparse4d.service._outputs.cube import write_cube
     from sparse4d.service._outputs.folder import write_results
     from sparse4d.service._outputs.learned import write_learned
+    from sparse4d.service._outputs.summary import print_summary
 
     device, device_warnings = select_device(device)
     overrides: dict[str, Any] = {"dwell_ms": dwell_ms} if dwell_ms else {}
@@ -89,18 +88,6 @@ def reconstruct(
             with progress_bar("Writing the cube") as progress:
                 write_cube(out / "cube.emd", result, provenance, progress)
     print_summary(result.report, out)
-
-
-def print_summary(report: "Report", out: Path) -> None:
-    for warning in report.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    for reason in dict.fromkeys(report.omitted.values()):
-        names = ", ".join(name for name, why in report.omitted.items() if why == reason)
-        print(f"Left out {names}: {reason}")
-    if report.quality:
-        figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
-        print(f"Expected PSNR in dB: {', '.join(figures)}")
-    print(f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}")
 
 
 @contextmanager

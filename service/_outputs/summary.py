@@ -1,0 +1,20 @@
+"""What the command line says about a finished output folder."""
+
+import sys
+from pathlib import Path
+
+from sparse4d._report import Report
+
+
+def print_summary(report: Report, out: Path) -> None:
+    for warning in report.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for reason in dict.fromkeys(report.omitted.values()):
+        names = ", ".join(name for name, why in report.omitted.items() if why == reason)
+        print(f"Left out {names}: {reason}")
+    if report.quality:
+        figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
+        print(f"Expected PSNR in dB: {', '.join(figures)}")
+    print(
+        f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}: see overview.png"
+    )
