@@ -15,6 +15,4 @@ def print_summary(report: Report, out: Path) -> None:
     if report.quality:
         figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
         print(f"Expected PSNR in dB: {', '.join(figures)}")
-    print(
-        f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}: see overview.png"
-    )
+    print(f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}")
