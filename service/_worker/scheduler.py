@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from sparse4d.reconstruction._pipeline import Live
 
 _LIVE_INTERVAL_S = 0.2
+_LONGEST_REST_S = 0.3
 _WHOLE_PASS_SHOWN_S = 2.0  # in a series, before the next pass's first rows replace it
 
 
@@ -74,8 +75,10 @@ class Scheduler:
         self._lanes.submit("live", work, partial(self._live_done, run, state, now))
 
     def _live_done(self, run: Run, state: _LiveState, began: float, done: Future[Draft]) -> None:
-        # Live images take at most half of the time, so that they never starve the stream.
-        state.due_at = began + max(_LIVE_INTERVAL_S, 2 * (time.monotonic() - began))
+        # A rest leaves the stream its share, but a stop on quality pays for each delay in dose.
+        now, urgent = time.monotonic(), run.leg.stop and run.leg.stop.psnr_db
+        rest_s = 0 if urgent else min(now - began, _LONGEST_REST_S)
+        state.due_at = max(began + _LIVE_INTERVAL_S, now + rest_s)
         draft = None
         try:
             draft = done.result()
