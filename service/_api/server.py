@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import platform
 import socket
 import ssl
 import sys
@@ -23,6 +25,7 @@ from sparse4d.service._outputs.png import colour_map
 
 _MOST_CONNECTIONS = 1000
 _URGENT_THREADS = 32
+_M_ARENA_MAX = -8
 
 
 class _Server(uvicorn.Server):
@@ -35,6 +38,7 @@ def run_api(
     config: Config, lifeline: Lifeline, public: socket.socket, private: socket.socket
 ) -> None:
     sys.setswitchinterval(0.001)  # a thread that draws a picture must not hold up a status
+    _share_one_heap()
     backend = Backend(config)
     app = make_app(backend)
     servers = {
@@ -43,6 +47,12 @@ def run_api(
     }
     threading.Thread(target=_warm_up, args=(backend,), daemon=True).start()
     asyncio.run(_serve(servers, backend, lifeline))
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap that keeps its high-water mark, so memory would creep up."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def _server(app: Guard, tls: Tls | None) -> _Server:

@@ -39,6 +39,8 @@ class Run:
         self.claimed_by: str | None = None
         self._counts_changed = self._must_be_durable = False
         self._heard_at = self.pass_began_at = self._first_at = time.monotonic()
+        self.served_at = 0.0
+        """When one of its final reconstructions last began."""
         self._gaps_until: float | None = None
         self._drain_until: float | None = None
 

@@ -50,10 +50,12 @@ class Scheduler:
         for run in sorted(exposing, key=lambda run: self._live[run.id].due_at):
             if not self._lanes.load["live"]:
                 self._start_live(run, self._live[run.id], now)
-        for run in runs:
+        # They take turns, or an endless series would keep the others from their images.
+        for run in sorted(runs, key=lambda run: run.served_at):
             for status, quick in run.reconstructions.waiting():
                 lane: Lane = "query" if quick else "slow" if _is_slow(status.settings) else "final"
                 if not self._lanes.load[lane]:
+                    run.served_at = now
                     self._start_final(run, int(status.id), lane)
 
     def _live_state(self, run: Run) -> _LiveState:

@@ -104,11 +104,16 @@ def test_each_pass_of_a_series_has_fresh_positions_and_its_own_images(replaying)
     np.testing.assert_array_equal(tifffile.imread(io.BytesIO(tiff)), images)
 
 
-def test_a_series_until_cancelled(replaying):
+def test_a_series_until_cancelled_starves_no_other_acquisition(replaying):
+    earlier = run(replaying, PLAN)["id"]
     id = replaying.start({"plan": PLAN, "reconstruction": QUICK, "repeats": "until-cancelled"})[
         "id"
     ]
     replaying.wait(id, lambda status: status["passes"]["with_images"] >= 5)
+    replaying.http.post(f"/v1/acquisitions/{id}/reconstructions", json={"method": "joint"})
+    replaying.http.post(f"/v1/acquisitions/{earlier}/reconstructions", json={"method": "none"})
+    assert replaying.wait(earlier, lambda status: status["method"] == "none")["frames_used"] == 560
+    replaying.http.post(f"/v1/acquisitions/{id}/reconstructions", json=QUICK)
     replaying.http.post(f"/v1/acquisitions/{id}/cancel")
     ended = replaying.wait(id)
     assert (ended["state"], ended["frames"]["missing"]) == ("cancelled", 0)

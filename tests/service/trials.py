@@ -116,7 +116,7 @@ def logged_errors(service):
 
 
 def schemathesis(service, folder, examples):
-    """Return its run. Half of it is aimed at a real acquisition and plan, not at unknown ids."""
+    """Return its run. Most ids that it sends are those of a real acquisition and plan."""
     real = service.wait(service.start({"plan": PLAN, "reconstruction": QUICK})["id"])
     (folder / "schemathesis.toml").write_text(
         f"""
@@ -131,5 +131,6 @@ def schemathesis(service, folder, examples):
     )
     options = f"--checks not_a_server_error --max-examples {examples} --seed 1 --phases fuzzing"
     options += " --generation-database none --suppress-health-check all --request-timeout 120"
+    options += " --exclude-path-regex /events$"  # its answer need never end
     command = [Path(sys.executable).with_name("st"), "run", OPENAPI, "--url", service.url]
     return subprocess.run([*command, *options.split()], cwd=folder, capture_output=True, text=True)
