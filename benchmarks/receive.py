@@ -21,7 +21,7 @@ from tests.services import running_service
 
 # (frame side, frames in a message, scan side): 0.5 and 2 GiB in all
 CASES = ((32, 256, 512), (128, 64, 256))
-ROUNDS = 5
+ROUNDS = 3
 
 
 def bare_receiver(path, messages, pipe):

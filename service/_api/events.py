@@ -14,7 +14,7 @@ from sparse4d.service._api.backend import Backend
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import AcquisitionFolder
 
-_POLL_S = 0.02
+_POLL_S = 0.01
 _COUNTS_EVERY_S = 0.1  # a new revision or state goes out at once
 _HEARTBEAT_S = 5.0
 

@@ -20,6 +20,7 @@ const saved = remembered("localStorage", "plan");
 const chosen = () => beam.detectors.find(({ name }) => name === field("plan.detector").value);
 const valueKey = (input) => (input.type === "checkbox" ? "checked" : "value");
 let described = null;
+let pressed = false; // since the last edit: a late preview must not wipe out why Start was refused
 
 function readRequest() {
   const { endless, ...request } = readForm(form);
@@ -35,7 +36,7 @@ const preview = coalesced(async () => {
       for (const fault of error.faults) fault.field = fault.field.replace(/^(plan\.)?/, "plan.");
       throw error;
     });
-    clearErrors(form);
+    if (!pressed) clearErrors(form);
     await showPreview(plan, request);
   } catch (error) {
     markPreviewStale();
@@ -138,12 +139,15 @@ export function startPlan() {
   link.addEventListener("back", preview);
   form.addEventListener("input", () => {
     if (!chosen()) return;
+    pressed = false;
     onDetectors();
     save();
     previewSoon();
   });
   onDeliberatePress($("#start"), async () => {
+    pressed = true;
     const status = await exposeOnce("v1/acquisitions", readRequest());
+    pressed = false;
     location.hash = linkTo(status.id);
     refreshBeam();
   });
