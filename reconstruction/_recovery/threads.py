@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,6 +34,12 @@ def _pool() -> Executor:
     return pool
 
 
+def _in_passing(change: Callable[[], Result]) -> Result:
+    """threadpoolctl heeds only the first thread that sets a limit, for as long as that lives."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(change).result()
+
+
 class _Blas:
     """BLAS has one thread count for the process: the first user lowers it, the last restores it."""
 
@@ -47,7 +54,9 @@ class _Blas:
         with self._lock:
             if not self._users:
                 self._controller = self._controller or ThreadpoolController()
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._limit = _in_passing(
+                    partial(self._controller.limit, limits=1, user_api="blas")
+                )
             self._users += 1
         try:
             yield
@@ -55,7 +64,7 @@ class _Blas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    _in_passing(self._limit.restore_original_limits)
 
 
 # BLAS's own threads would fight ours for the cores, and spin between our many small products.

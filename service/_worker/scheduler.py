@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from sparse4d.reconstruction._pipeline import Live
 
 _LIVE_INTERVAL_S = 0.2
-_LONGEST_REST_S = 0.3
+_REST_S = 0.2
 _WHOLE_PASS_SHOWN_S = 2.0  # in a series, before the next pass's first rows replace it
 
 
@@ -77,10 +77,9 @@ class Scheduler:
         self._lanes.submit("live", work, partial(self._live_done, run, state, now))
 
     def _live_done(self, run: Run, state: _LiveState, began: float, done: Future[Draft]) -> None:
-        # A rest leaves the stream its share, but a stop on quality pays for each delay in dose.
+        # A rest lets the page fetch this revision, but a stop on quality pays for it in dose.
         now, urgent = time.monotonic(), run.leg.stop and run.leg.stop.psnr_db
-        rest_s = 0 if urgent else min(now - began, _LONGEST_REST_S)
-        state.due_at = max(began + _LIVE_INTERVAL_S, now + rest_s)
+        state.due_at = max(began + _LIVE_INTERVAL_S, now + (0 if urgent else _REST_S))
         draft = None
         try:
             draft = done.result()

@@ -66,8 +66,9 @@ const asJson = async (response) => (response.status === 204 ? null : response.js
 
 export const post = (path, json, options) => request(path, { method: "POST", json, ...options });
 
+// Each revision replaces the last, so writing it to the browser's cache would only take time.
 export const getArray = (path) =>
-  request(path, {}, async (response) => ({
+  request(path, { cache: "no-store" }, async (response) => ({
     ...parseNpy(await response.arrayBuffer()),
     headers: response.headers,
   }));
