@@ -116,7 +116,7 @@ def stop(specimen, runs):
             live.update(first(planned, decided := int(clock_s * FRAMES_PER_SECOND)))
             reached = live.reached("laadf", STOP_DB)
             spent_s = time.perf_counter() - started
-            clock_s += spent_s if reached else max(LIVE_INTERVAL_S, 2 * spent_s)
+            clock_s += spent_s if reached else max(LIVE_INTERVAL_S, spent_s)
         ended = min(int(clock_s * FRAMES_PER_SECOND), len(planned.positions))
         result = analyse(first(planned, ended), specimen.optics, Settings())
         too_few, enough = 32, ended
