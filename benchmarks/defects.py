@@ -1,6 +1,6 @@
 """Check that recovery keeps every column and invents none.
 
-    python benchmarks/defects.py [FILE] [--seeds N]
+    python -m benchmarks.defects [FILE] [--seeds N]
 
 A drawn image with five kinds of defect is inpainted from 25 %. FILE, a full scan with its optics
 and the optical axis on the sensor's middle pixel, is recovered from 6.25 % x 6.25 %.
