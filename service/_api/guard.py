@@ -40,8 +40,12 @@ class Guard:
         self._rested_at: dict[str, float] = {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        answered = False
+
         async def counted(message: Message) -> None:
+            nonlocal answered
             if message["type"] == "http.response.start":
+                answered = True
                 self._backend.answers[message["status"]] += 1
                 headers = MutableHeaders(scope=message)
                 headers.setdefault("X-Content-Type-Options", "nosniff")
@@ -53,12 +57,15 @@ class Guard:
             self._admit(scope)
             if scope["method"] == "POST":
                 receive = await _with_checked_body(scope, receive)
+            scope["private"] = self._private
+            await self._app(scope, receive, counted)
         except Refusal as refusal:
             answer = problem(refusal.status, str(refusal), (), _EXTRA_HEADERS.get(refusal.status))
             await answer(scope, receive, counted)
-            return
-        scope["private"] = self._private
-        await self._app(scope, receive, counted)
+        except asyncio.CancelledError:
+            if answered or not self._backend.closing:
+                raise
+            await problem(503, "the service is stopping; try again")(scope, receive, counted)
 
     def _admit(self, scope: Scope) -> None:
         headers, path = Headers(scope=scope), scope["path"]

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 
@@ -97,6 +98,16 @@ def test_doctor_reports_each_finding(replaying, tmp_path):
     failed = [line for line in done.stdout.splitlines() if line.startswith("FAIL")]
     assert (done.returncode, len(failed), "absent.h5" in failed[0]) == (1, 1, True)
     assert f"{replaying.url} is ready" in done.stdout
+
+
+def test_a_request_that_a_shutdown_cuts_off_may_be_retried(tmp_path):
+    with running_service(tmp_path, args=["--no-worker"]) as service:
+        connection = socket.create_connection(("127.0.0.1", service.http.base_url.port), 30)
+        connection.sendall(b"POST /v1/plans HTTP/1.1\r\nHost: localhost\r\n")
+        connection.sendall(b"Content-Length: 9\r\n\r\n")
+        service.http.get("/")
+    with connection:
+        assert connection.recv(12) in (b"HTTP/1.1 503", b"HTTP/1.1 408")
 
 
 def test_a_worker_of_its_own(tmp_path):
