@@ -1,10 +1,8 @@
 """Threads for slow work, whose results come back to the main thread."""
 
 import contextlib
-import os
 import queue
 import socket
-import sys
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,15 +13,9 @@ Lane = Literal["live", "final", "slow", "query", "export"]
 T = TypeVar("T")
 
 
-def _give_way() -> None:
-    """Frames and requests come before images. The threads that this one starts inherit that."""
-    if sys.platform == "linux":  # elsewhere it would lower the whole process
-        os.nice(10)
-
-
 class Lanes:
     def __init__(self) -> None:
-        self._threads = {lane: ThreadPoolExecutor(1, lane, _give_way) for lane in get_args(Lane)}
+        self._threads = {lane: ThreadPoolExecutor(1, lane) for lane in get_args(Lane)}
         self._done: queue.SimpleQueue[tuple[Lane, Callable[[Any], None], Future[Any]]]
         self._done = queue.SimpleQueue()
         self.load: Counter[Lane] = Counter()
