@@ -1,6 +1,5 @@
 """HTTP with retries that are safe to make."""
 
-import ipaddress
 import os
 import ssl
 import time
@@ -13,6 +12,7 @@ import httpx
 from pydantic import BaseModel
 
 from sparse4d._errors import InputError, one_line
+from sparse4d._hosts import is_loopback
 from sparse4d.client._errors import ServiceError, UnreachableError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -57,7 +57,7 @@ class Connection:
             headers={"Authorization": f"Bearer {token}"} if token else {},
             timeout=httpx.Timeout(timeout_s, connect=min(timeout_s, 5)),
             verify=_trust(address, ca_file or os.environ.get("SPARSE4D_CA_FILE")),
-            trust_env=not _is_loopback(address.host),  # a proxy cannot reach this machine's ports
+            trust_env=not is_loopback(address.host),  # a proxy cannot reach this machine's ports
         )
 
     def request(
@@ -145,13 +145,6 @@ def _address(url: str) -> httpx.URL:
     if address.scheme not in ("http", "https") or not address.host or address.userinfo:
         raise InputError(f"the service's address is not usable; give one like {DEFAULT_URL}")
     return address
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _trust(address: httpx.URL, ca_file: str | Path | None) -> ssl.SSLContext:

@@ -1,6 +1,5 @@
 """The configuration file, with its overrides from the environment."""
 
-import ipaddress
 import json
 import re
 import tomllib
@@ -147,13 +146,6 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
         raise InputError(f"{one_line(error)} (check {where}the SPARSE4D_ variables)") from None
     _check_driver_options(config)
     return config
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def host_in_url(host: str) -> str:

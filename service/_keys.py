@@ -9,7 +9,8 @@ import zmq
 from zmq.auth.certs import load_certificate
 
 from sparse4d._errors import InputError
-from sparse4d.service._config import Config, is_loopback
+from sparse4d._hosts import is_loopback
+from sparse4d.service._config import Config
 from sparse4d.service._store.files import write_whole
 
 CLIENT_SECRET = "client.key_secret"
