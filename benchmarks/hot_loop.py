@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from sparse4d.reconstruction._recovery import threads
-from sparse4d.reconstruction._recovery.coding import infer_codes
+from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
+from sparse4d.reconstruction._numerics import threads
 
 
 def cpu_seconds(work):

@@ -28,9 +28,9 @@ from sparse4d._optics import wavelength_nm
 from sparse4d._readout import recorded_grid
 from sparse4d.drivers._files import FileOptions, open_recording
 from sparse4d.reconstruction import inpaint
-from sparse4d.reconstruction._imaging.wdd_reduced import forget_geometries
+from sparse4d.reconstruction._images.wdd_reduced import forget_geometries
+from sparse4d.reconstruction._numerics.threads import CORES
 from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
-from sparse4d.reconstruction._recovery.threads import CORES
 
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
 STAGES = {

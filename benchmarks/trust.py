@@ -19,7 +19,7 @@ from sparse4d._scan_list import scan_list
 from sparse4d.drivers._files import FileOptions, open_recording
 from sparse4d.reconstruction import reconstruct
 from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
-from sparse4d.reconstruction._scores import score
+from sparse4d.reconstruction._trust.scores import score
 
 FACTOR = 4
 SCORED = ("laadf", "abf", "bf", "dpc", "com_y", "com_x")

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from sparse4d._errors import InputError, one_line
-from sparse4d.reconstruction._device.selection import find_gpus
+from sparse4d.reconstruction._device.gpus import find_gpus
 
 Result = TypeVar("Result")
 

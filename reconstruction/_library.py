@@ -14,9 +14,10 @@ from sparse4d._model import MAX_SIDE
 from sparse4d._optics import Optics
 from sparse4d._readout import Readout, pixel_grid, recorded_grid
 from sparse4d._settings import BpfaSettings, Settings
-from sparse4d.reconstruction._device import run_on, select_device
+from sparse4d.reconstruction._device import run_on
+from sparse4d.reconstruction._methods import Model, inpaint_image
 from sparse4d.reconstruction._pipeline import Reconstruction, analyse, warned
-from sparse4d.reconstruction._recovery import Model, inpaint_image
+from sparse4d.reconstruction._pipeline.selection import select_device
 
 __all__ = ["Reconstruction", "inpaint", "reconstruct"]
 

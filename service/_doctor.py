@@ -10,7 +10,7 @@ from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d.client import Client
 from sparse4d.drivers import open_instrument
-from sparse4d.reconstruction._device import describe_gpus, select_device
+from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
 from sparse4d.service._config import Config
 from sparse4d.service._keys import load_keys, read_token
 

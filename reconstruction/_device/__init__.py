@@ -12,19 +12,16 @@ from sparse4d.reconstruction._device.arrays import (
     to_host,
     upload,
 )
-from sparse4d.reconstruction._device.selection import describe_gpus, select_device
 
 __all__ = [
     "Array",
     "ArrayModule",
     "array_module",
-    "describe_gpus",
     "is_out_of_memory",
     "memory_budget",
     "module_of",
     "run_on",
     "scipy_module",
-    "select_device",
     "to_host",
     "upload",
 ]

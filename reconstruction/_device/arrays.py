@@ -7,8 +7,6 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sparse4d.reconstruction._device.selection import select_device
-
 Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
 ArrayModule: TypeAlias = Any
 Result = TypeVar("Result")
@@ -87,6 +85,8 @@ def run_on(
     Plain `cuda` is for tasks on a cluster: it means that process's own GPU, if it has a sound one.
     """
     if device == "cuda":
+        from sparse4d.reconstruction._pipeline.selection import select_device
+
         device = select_device("auto")[0]
     if device == "cpu":
         return work(np), device, ()

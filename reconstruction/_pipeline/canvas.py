@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel, sample_gap
 from sparse4d.reconstruction._pipeline.revision import Coverage
-from sparse4d.reconstruction._recovery.interpolation import Interpolator, Kernel, sample_gap
 
 REACH_GAPS = 3  # how far from itself a sample changes the interpolation
 LEAST_NOISE, MOST_NOISE = 0.03, 2.0

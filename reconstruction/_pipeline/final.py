@@ -13,11 +13,14 @@ from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._settings import Settings, VirtualDetector
+from sparse4d.reconstruction._detector.calibrate import calibrate
+from sparse4d.reconstruction._detector.frames import HELD_BYTES, checked, held
+from sparse4d.reconstruction._detector.weights import virtual_detectors
 from sparse4d.reconstruction._device import ArrayModule, memory_budget, run_on, to_host
-from sparse4d.reconstruction._imaging.detectors import virtual_detectors
-from sparse4d.reconstruction._imaging.imager import Imager
-from sparse4d.reconstruction._pipeline.calibrate import calibrate
-from sparse4d.reconstruction._pipeline.frames import HELD_BYTES, checked, held
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._methods import Recovery, stack_models
+from sparse4d.reconstruction._numerics.slices import Progress, no_progress, part_of
+from sparse4d.reconstruction._numerics.threads import single_threaded_blas
 from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
 from sparse4d.reconstruction._pipeline.revision import (
     Coverage,
@@ -26,9 +29,6 @@ from sparse4d.reconstruction._pipeline.revision import (
     detector_images,
     recorded_values,
 )
-from sparse4d.reconstruction._recovery import Recovery, stack_models
-from sparse4d.reconstruction._recovery.arrays import Progress, no_progress, part_of
-from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 Result = TypeVar("Result")
 State = Mapping[str, NDArray[Any]]

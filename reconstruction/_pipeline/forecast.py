@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._device import ArrayModule, to_host
+from sparse4d.reconstruction._methods.inpainting.spectrum import first_estimate
+from sparse4d.reconstruction._numerics.interpolation import sample_gap
+from sparse4d.reconstruction._numerics.slices import no_progress
 from sparse4d.reconstruction._pipeline.revision import Coverage
-from sparse4d.reconstruction._recovery.arrays import no_progress
-from sparse4d.reconstruction._recovery.interpolation import sample_gap
-from sparse4d.reconstruction._recovery.spectrum import first_estimate
 
 COMPONENTS = 16
 FINEST_CYCLES_A_GAP = 0.75

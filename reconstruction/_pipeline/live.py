@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._settings import Method, Settings
+from sparse4d.reconstruction._detector.calibrate import Calibrated, calibrate, usable_frames
+from sparse4d.reconstruction._detector.frames import FrameTable, checked, held
 from sparse4d.reconstruction._device import Array, ArrayModule, run_on, to_host
-from sparse4d.reconstruction._imaging.fields import filled
-from sparse4d.reconstruction._imaging.imager import Imager
-from sparse4d.reconstruction._imaging.wdd_reduced import LIVE, ReducedWdd, reduced_wdd
-from sparse4d.reconstruction._pipeline.calibrate import Calibrated, calibrate, usable_frames
+from sparse4d.reconstruction._images.fields import filled
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._images.wdd_reduced import LIVE, ReducedWdd, reduced_wdd
+from sparse4d.reconstruction._numerics.threads import single_threaded_blas
 from sparse4d.reconstruction._pipeline.canvas import Canvas, noise_to_contrast
 from sparse4d.reconstruction._pipeline.forecast import forecast
-from sparse4d.reconstruction._pipeline.frames import FrameTable, checked, held
 from sparse4d.reconstruction._pipeline.revision import (
     Coverage,
     Readings,
@@ -26,7 +27,6 @@ from sparse4d.reconstruction._pipeline.revision import (
     detector_images,
     warned,
 )
-from sparse4d.reconstruction._recovery.threads import single_threaded_blas
 
 RECALIBRATION_GROWTH = 2
 FEWEST_CHECKS_TO_STOP = 32

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._settings import Settings
+from sparse4d.reconstruction._detector.calibrate import Calibrated
+from sparse4d.reconstruction._detector.frames import FrameTable
 from sparse4d.reconstruction._device import Array, ArrayModule
-from sparse4d.reconstruction._imaging.imager import Imager
-from sparse4d.reconstruction._imaging.wdd_exact import exact_wave
-from sparse4d.reconstruction._imaging.wdd_reduced import FINAL, reduced_wdd
-from sparse4d.reconstruction._imaging.wigner import Frequencies, Probe
-from sparse4d.reconstruction._pipeline.calibrate import Calibrated
-from sparse4d.reconstruction._pipeline.frames import FrameTable
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._images.wdd_exact import exact_wave
+from sparse4d.reconstruction._images.wdd_reduced import FINAL, reduced_wdd
+from sparse4d.reconstruction._images.wigner import Frequencies, Probe
+from sparse4d.reconstruction._methods import Recovery, recover
+from sparse4d.reconstruction._numerics.slices import Progress, spans
+from sparse4d.reconstruction._numerics.threads import THREADS, stream
 from sparse4d.reconstruction._pipeline.revision import Coverage, Readings, band_limit
-from sparse4d.reconstruction._recovery import Recovery, recover
-from sparse4d.reconstruction._recovery.arrays import Progress, spans
-from sparse4d.reconstruction._recovery.threads import THREADS, stream
 
 _FAVOURED_FOR_PHASE = slice(1, 7)  # the first detector only sets the scale
 _IMAGE_COPIES = 4  # what projecting and transforming one image takes

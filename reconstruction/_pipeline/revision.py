@@ -12,10 +12,10 @@ from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics, wavelength_nm
 from sparse4d._report import Calibration, Report
 from sparse4d._settings import BUILT_IN_IMAGES, Method
+from sparse4d.reconstruction._detector.calibrate import Calibrated
 from sparse4d.reconstruction._device import Array, module_of, to_host
-from sparse4d.reconstruction._imaging.imager import COMPONENTS, Imager
-from sparse4d.reconstruction._pipeline.calibrate import Calibrated
-from sparse4d.reconstruction._quality import Judge, Verdict, choose_held_out, sparsity_warning
+from sparse4d.reconstruction._images.imager import COMPONENTS, Imager
+from sparse4d.reconstruction._trust.quality import Judge, Verdict, choose_held_out, sparsity_warning
 
 Indices = NDArray[np.intp]
 Images = dict[str, NDArray[np.float32]]

@@ -6,9 +6,9 @@ from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._readout import recorded_grid
 from sparse4d._settings import Settings
+from sparse4d.reconstruction._methods import warm_up as warm_up_recovery
 from sparse4d.reconstruction._pipeline.final import analyse
 from sparse4d.reconstruction._pipeline.live import Live
-from sparse4d.reconstruction._recovery import warm_up as warm_up_recovery
 
 
 def warm_up(device: str = "cpu") -> None:

@@ -51,8 +51,8 @@ def reconstruct(
     from sparse4d import InputError
     from sparse4d.drivers._files import read_reference
     from sparse4d.reconstruction._cluster import cluster
-    from sparse4d.reconstruction._device import select_device
     from sparse4d.reconstruction._pipeline import analyse, warned
+    from sparse4d.reconstruction._pipeline.selection import select_device
     from sparse4d.service._outputs.cube import write_cube
     from sparse4d.service._outputs.folder import write_results
     from sparse4d.service._outputs.learned import write_learned

@@ -86,7 +86,7 @@ def sweep(
     """Find how sparse a scan can be: score recoveries from parts of a fully sampled one."""
     from sparse4d import InputError
     from sparse4d.reconstruction._cluster import cluster
-    from sparse4d.reconstruction._device import select_device
+    from sparse4d.reconstruction._pipeline.selection import select_device
     from sparse4d.service._sweep.report import write_report
     from sparse4d.service._sweep.run import run_sweep
     from sparse4d.service._sweep.source import Source

@@ -13,7 +13,7 @@ from PIL import Image
 
 from sparse4d._model import Model
 from sparse4d._scan import grid_shape
-from sparse4d.reconstruction._scores import Score
+from sparse4d.reconstruction._trust.scores import Score
 from sparse4d.service._outputs.atomic import publish_bytes
 from sparse4d.service._outputs.record import SOFTWARE
 from sparse4d.service._outputs.styles import style

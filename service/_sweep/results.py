@@ -13,7 +13,7 @@ from sparse4d._readout import PixelGrid
 from sparse4d._report import Report
 from sparse4d._scan import Scan, grid_shape, position_count
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._scores import Score, score
+from sparse4d.reconstruction._trust.scores import Score, score
 from sparse4d.service._sweep.source import thinned_grid
 from sparse4d.service._sweep.study import Point, Study, percent
 from sparse4d.service._sweep.trial import Outcome

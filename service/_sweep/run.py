@@ -11,7 +11,7 @@ from sparse4d._optics import Optics
 from sparse4d._report import Calibration
 from sparse4d._scan import Scan
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._recovery.arrays import Progress, no_progress, part_of
+from sparse4d.reconstruction._numerics.slices import Progress, no_progress, part_of
 from sparse4d.service._sweep.results import Results, Specimen, goal_of
 from sparse4d.service._sweep.source import Source, fingerprint, thinned_grid
 from sparse4d.service._sweep.study import RAW, Point, Study

@@ -18,8 +18,8 @@ from sparse4d._scan import Scan
 from sparse4d._scan_list import scan_list
 from sparse4d.drivers._files import FileOptions, Recording, open_recording
 from sparse4d.drivers._specimens import BUILT_IN, open_built_in
-from sparse4d.reconstruction._recovery.arrays import spans
-from sparse4d.reconstruction._recovery.threads import stream
+from sparse4d.reconstruction._numerics.slices import spans
+from sparse4d.reconstruction._numerics.threads import stream
 from sparse4d.service._outputs.atomic import published
 
 HELD_BYTES = 512 << 20  # larger samples are read from the file each time they are needed

@@ -16,8 +16,8 @@ from sparse4d._optics import Optics
 from sparse4d._report import Report
 from sparse4d._scan import Scan
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._device import select_device
 from sparse4d.reconstruction._pipeline import analyse, warned
+from sparse4d.reconstruction._pipeline.selection import select_device
 from sparse4d.service._outputs.atomic import published
 from sparse4d.service._sweep.source import Source, fingerprint, sample
 from sparse4d.service._sweep.study import Point

@@ -47,8 +47,8 @@ class Engine:
 
     def warm_up(self) -> None:
         from sparse4d.reconstruction._cluster import cluster
-        from sparse4d.reconstruction._device import select_device
         from sparse4d.reconstruction._pipeline import warm_up
+        from sparse4d.reconstruction._pipeline.selection import select_device
 
         self.device, warnings = select_device(self._config.device)
         self._warnings = tuple(warnings)

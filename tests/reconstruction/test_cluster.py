@@ -17,8 +17,9 @@ import pytest
 from sparse4d import InputError
 from sparse4d.reconstruction import _cluster
 from sparse4d.reconstruction._cluster import cluster, worker_environments
-from sparse4d.reconstruction._device.self_check import BPFA, small_scan
-from sparse4d.reconstruction._recovery import recover, tiles
+from sparse4d.reconstruction._methods import recover
+from sparse4d.reconstruction._methods.inpainting import tiles
+from sparse4d.reconstruction._pipeline.self_check import BPFA, small_scan
 from sparse4d.service._sweep import report
 from tests.clusters import one_worker_killed, two_workers, worker_pids
 from tests.service.sweep.sweeps import scores, sweep, write_scan

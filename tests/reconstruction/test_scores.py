@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from sparse4d.reconstruction._scores import score
+from sparse4d.reconstruction._trust.scores import score
 
 ROWS, COLUMNS = np.indices((30, 41))
 TRUTH = 5 + np.sin(ROWS / 2) * np.cos(COLUMNS / 3)

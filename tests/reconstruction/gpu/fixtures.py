@@ -7,14 +7,15 @@ from functools import cache
 
 import pytest
 
-from sparse4d.reconstruction._device import selection
+from sparse4d.reconstruction._device.gpus import find_gpus
+from sparse4d.reconstruction._pipeline import selection
 from tests.reconstruction.gpu import cupy_check, stand_in
 from tests.reconstruction.gpu.device_array import TRAFFIC, USED
 
 
 @cache
 def has_gpu():
-    return selection.find_gpus()[0] > 0
+    return find_gpus()[0] > 0
 
 
 @contextmanager

@@ -10,10 +10,9 @@ import pytest
 from sparse4d import BpfaSettings, Optics, Settings, VirtualDetector
 from sparse4d._readout import recorded_grid
 from sparse4d.reconstruction import inpaint
-from sparse4d.reconstruction._device import self_check
-from sparse4d.reconstruction._device.self_check import BPFA, OPTICS, TOLERANCES, small_scan
-from sparse4d.reconstruction._pipeline import Live, analyse
-from sparse4d.reconstruction._recovery import tiles
+from sparse4d.reconstruction._methods.inpainting import tiles
+from sparse4d.reconstruction._pipeline import Live, analyse, self_check
+from sparse4d.reconstruction._pipeline.self_check import BPFA, OPTICS, TOLERANCES, small_scan
 from tests.reconstruction.gpu.device_array import TRAFFIC
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from sparse4d.reconstruction._device import coding, to_host
-from sparse4d.reconstruction._device.coding import Layout, infer_codes_on_gpu
+from sparse4d.reconstruction._device import to_host
+from sparse4d.reconstruction._methods.inpainting import coding_gpu as coding
+from sparse4d.reconstruction._methods.inpainting.coding_gpu import Layout, infer_codes_on_gpu
 from tests.reconstruction.gpu.fixtures import memory_limit
 
 

@@ -5,7 +5,9 @@ import sys
 import pytest
 
 from sparse4d import InputError
-from sparse4d.reconstruction._device import select_device, selection, self_check
+from sparse4d.reconstruction._device import gpus
+from sparse4d.reconstruction._pipeline import self_check
+from sparse4d.reconstruction._pipeline.selection import select_device
 from tests.reconstruction.gpu.fixtures import stand_in_installed
 
 
@@ -65,6 +67,6 @@ def test_without_a_gpu_auto_is_quiet_and_cuda_names_what_is_missing(monkeypatch)
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert_cpu_only(r"install sparse4d\[cuda12\]")
     monkeypatch.delitem(sys.modules, "cupy")
-    monkeypatch.setattr(selection, "_has_driver", lambda: False)
+    monkeypatch.setattr(gpus, "_has_driver", lambda: False)
     assert_cpu_only("no NVIDIA driver")
     assert "cupy" not in sys.modules

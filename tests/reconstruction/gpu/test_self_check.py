@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 
 from sparse4d import InputError, Settings
-from sparse4d.reconstruction._device import coding, describe_gpus, select_device
-from sparse4d.reconstruction._device.self_check import BPFA, IMAGES, OPTICS, TOLERANCES, small_scan
+from sparse4d.reconstruction._methods.inpainting import coding_gpu as coding
 from sparse4d.reconstruction._pipeline import analyse
+from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
+from sparse4d.reconstruction._pipeline.self_check import (
+    BPFA,
+    IMAGES,
+    OPTICS,
+    TOLERANCES,
+    small_scan,
+)
 from sparse4d.service._config import Config
 from sparse4d.service._doctor import findings
 from sparse4d.service._worker.engine import Engine

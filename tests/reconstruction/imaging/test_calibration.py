@@ -5,7 +5,7 @@ from sparse4d import InputError, Optics, Readout, Settings
 from sparse4d._measurement import Measurement
 from sparse4d._readout import recorded_grid
 from sparse4d.reconstruction import reconstruct
-from sparse4d.reconstruction._calibration import calibrate_detector
+from sparse4d.reconstruction._detector.findings import calibrate_detector
 from tests.reconstruction.imaging import scenes
 from tests.reconstruction.imaging.scenes import DECLARED, OPTICS, correlation, lattice, warned
 

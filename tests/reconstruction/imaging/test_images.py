@@ -9,8 +9,8 @@ from sparse4d import InputError, Optics, Readout, Settings, VirtualDetector
 from sparse4d._readout import recorded_grid
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction import reconstruct
-from sparse4d.reconstruction._imaging.wdd_reduced import FINAL, reduced_wdd
-from sparse4d.reconstruction._imaging.wigner import Probe
+from sparse4d.reconstruction._images.wdd_reduced import FINAL, reduced_wdd
+from sparse4d.reconstruction._images.wigner import Probe
 from tests.reconstruction.imaging import plain, scenes
 from tests.reconstruction.imaging.scenes import DECLARED, correlation, lattice
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._recovery.bpfa import Bpfa
-from sparse4d.reconstruction._recovery.coding import infer_codes
-from sparse4d.reconstruction._recovery.interpolation import JITTER, Interpolator, Kernel
-from sparse4d.reconstruction._recovery.patches import Patches
+from sparse4d.reconstruction._methods.inpainting.bpfa import Bpfa
+from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
+from sparse4d.reconstruction._methods.inpainting.patches import Patches
+from sparse4d.reconstruction._numerics.interpolation import JITTER, Interpolator, Kernel
 from tests.reconstruction.gpu.test_kernel import plain_codes, problem
 
 SIDE, TRUE_ATOMS, USAGE, WEIGHT_SD = 6, 8, 0.25, 2.0

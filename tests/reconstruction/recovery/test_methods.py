@@ -6,7 +6,8 @@ import pytest
 
 from sparse4d import InputError
 from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._recovery import Recovery, inpaint_image, recover, tiles
+from sparse4d.reconstruction._methods import Recovery, inpaint_image, recover
+from sparse4d.reconstruction._methods.inpainting import tiles
 from tests.reconstruction.recovery.scenes import PIXELS, cube, sampled, snr_db, whole
 
 SHAPE = 72, 88

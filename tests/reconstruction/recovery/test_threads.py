@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from sparse4d.reconstruction._recovery.threads import each
+from sparse4d.reconstruction._numerics.threads import each
 
 
 def blas_threads(_=None):

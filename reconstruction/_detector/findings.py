@@ -1,0 +1,123 @@
+"""Calibrate the detector from the frames alone: its pixels, the disc and the disc's drift."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._errors import InputError
+from sparse4d._measurement import Measurement
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._detector.counts import Correction, Pattern, reference_on_frame
+from sparse4d.reconstruction._detector.descan import find_descan
+from sparse4d.reconstruction._detector.disc import Disc, find_disc
+from sparse4d.reconstruction._detector.noise import Noise, find_noise
+from sparse4d.reconstruction._detector.pixels import BadPixels, find_bad_pixels
+from sparse4d.reconstruction._detector.survey import Survey, ceiling_of, survey
+
+
+@dataclass(frozen=True)
+class DetectorFindings:
+    correction: Correction
+    bad: BadPixels
+    mean: Pattern
+    """The mean corrected frame."""
+    disc: Disc | None
+    descan: NDArray[np.float64] | None
+    """The drift that the data show, in sensor pixels."""
+    noise: Noise
+    totals: NDArray[np.float32]
+    """The sum of each raw frame."""
+    warnings: tuple[str, ...]
+
+    @property
+    def variance(self) -> Pattern:
+        """The noise of each pixel in one frame."""
+        return self.noise.variance(self.mean)
+
+    @property
+    def empty(self) -> NDArray[np.bool_]:
+        return self.are_empty(self.totals)
+
+    def are_empty(self, totals: NDArray[np.float32]) -> NDArray[np.bool_]:
+        """Say which frames hold nothing, if the others are too bright for that to be chance."""
+        bright = bool(np.median(self.totals) > 30 * self.noise.gain)
+        return np.equal(totals, 0) & (bright and bool(totals.any()))
+
+
+def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
+    frames, grid = measurement.frames, measurement.grid
+    seen = survey(
+        frames, measurement.positions, ceiling_of(frames.dtype, settings.saturation_counts)
+    )
+    dark = reference_on_frame("dark", measurement.dark, grid)
+    gain = reference_on_frame("gain", measurement.gain, grid)
+    if gain is not None:
+        gain = np.where(gain > 0, gain, np.float32(np.nan))  # a gain of zero marks a dead pixel
+    correction = Correction(dark, gain)
+    counts = correction(seen.mean[None], seen.tile_positions)[0]
+    declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
+    noise = find_noise(seen, counts, correction)
+    bad = find_bad_pixels(seen, counts, noise.gain, grid, declared)
+    if bad.masked.all():
+        raise InputError(
+            "no detector pixel holds a usable value; check the frames, the dark and gain "
+            "references and the saturation level"
+        )
+    correction = replace(correction, masked=bad.masked if bad.masked.any() else None)
+    raw_tiles = np.where(
+        bad.overexposed, _with_clipped(seen, seen.tile_means), seen.tile_means
+    ).astype(np.float32)
+    tiles = correction(raw_tiles, seen.tile_positions)
+    mean = seen.average(tiles)
+    disc = find_disc(mean, grid)
+    descan = disc and find_descan(tiles, seen.tile_positions, seen.tile_frames, grid, disc)
+
+    applied = {"auto": descan, "off": None}.get(str(settings.descan), np.array(settings.descan))
+    if applied is not None and applied.any():
+        rows, columns = measurement.scan_shape
+        drift = applied / (grid.rows.step, grid.columns.step)
+        correction = replace(correction, drift=drift, still_at=((rows - 1) / 2, (columns - 1) / 2))
+        mean = seen.average(correction(raw_tiles, seen.tile_positions))
+        disc = find_disc(mean, grid)
+    stray = np.where(bad.masked | bad.overexposed, 0, seen.unusable)
+    if seen.unusable[~bad.masked].any():
+        limits = np.where(bad.overexposed, np.inf, seen.ceiling).astype(np.float32)
+        correction = replace(correction, limits=limits, typical=mean)
+    return DetectorFindings(
+        correction=correction,
+        bad=bad,
+        mean=mean,
+        disc=disc,
+        descan=descan,
+        noise=noise,
+        totals=seen.totals,
+        warnings=_warnings(bad, int(stray.sum()), seen),
+    )
+
+
+def _with_clipped(seen: Survey, means: Pattern) -> NDArray[np.float64]:
+    share = seen.clipped / len(seen.totals)
+    return (1 - share) * means + share * seen.ceiling
+
+
+def _warnings(bad: BadPixels, stray_values: int, seen: Survey) -> tuple[str, ...]:
+    warnings = []
+    if not seen.totals.any():
+        warnings.append("Every frame is empty. Check that the beam reaches the detector.")
+    if found := int((bad.hot | bad.dead).sum()):
+        warnings.append(
+            f"Hot, dead or unread detector pixels: {found}. They are masked, and their "
+            "neighbours stand in for them."
+        )
+    if overexposed := int(bad.overexposed.sum()):
+        warnings.append(
+            f"Saturated detector pixels: {overexposed}. Images that include them read too low; "
+            "lower the current or the dwell time, or raise the counter depth."
+        )
+    if stray_values:
+        warnings.append(
+            f"Values that were saturated or not finite in single frames: {stray_values}. "
+            "The mean pattern stands in for them."
+        )
+    return tuple(warnings)

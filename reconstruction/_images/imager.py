@@ -1,0 +1,138 @@
+"""Which images a calibration allows, and how they follow from the linear detectors' images."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d._optics import wavelength_nm
+from sparse4d._readout import PixelGrid
+from sparse4d._report import Calibration
+from sparse4d._settings import Settings
+from sparse4d.reconstruction._detector.weights import (
+    MOMENTS,
+    NEEDS_CENTRE,
+    NEEDS_SCALE,
+    Detectors,
+    centre_of_mass,
+    moment_detectors,
+    standard_detectors,
+    virtual_detectors,
+)
+from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._images import fields
+
+COMPONENTS = ("com_y", "com_x")
+_FROM_COM = (*COMPONENTS, "com_magnitude", "com_angle", "com_field", "charge_density", "icom")
+_FROM_WAVE = ("phase", "amplitude")
+
+
+@dataclass(eq=False)
+class Imager:
+    grid: PixelGrid
+    calibration: Calibration
+    detectors: Detectors = field(default_factory=Detectors)
+    """Every linear detector, and the reason for each image that cannot be made."""
+
+    @classmethod
+    def of_all(
+        cls, grid: PixelGrid, scan_shape: tuple[int, int], known: Calibration, settings: Settings
+    ) -> "Imager":
+        made = standard_detectors(grid, known)
+        made.update(virtual_detectors(settings.virtual_detectors, grid, known))
+        moments = moment_detectors(grid, known, settings.com_radius_px)
+        if isinstance(moments, str):
+            made.omitted |= dict.fromkeys(_FROM_COM, moments)
+        else:
+            made.update(moments)
+        needs = {
+            "charge_density": ("scan_step_nm",),
+            **dict.fromkeys(("icom", *_FROM_WAVE), ("scan_step_nm", "voltage_kv")),
+        }
+        for name, values in needs.items():
+            if reason := _lack(known, values, scan_shape):
+                made.omitted.setdefault(name, reason)
+        if known.semiangle_mrad is None or "bf" in made.omitted:
+            for name in _FROM_WAVE:
+                made.omitted.setdefault(name, made.omitted.get("bf", NEEDS_SCALE))
+        return cls(grid, known, made)
+
+    @property
+    def has_wave(self) -> bool:
+        return "phase" not in self.detectors.omitted
+
+    def named(self, values: Array) -> dict[str, Array]:
+        """Turn (detectors, ...) into detector images and the centre of mass, by name."""
+        named = dict(zip(self.detectors.weights, values, strict=True))
+        if MOMENTS[0] in named:
+            total, *moments = (named.pop(name) for name in MOMENTS)
+            for name, moment in zip(COMPONENTS, moments, strict=True):
+                com_px = centre_of_mass(total, moment, max(self.grid.sensor))
+                named[name] = com_px * (self.calibration.detector_pixel_mrad or 1)
+        return named
+
+    def shot_noise(
+        self, mean: NDArray[np.float32], variance: NDArray[np.float32]
+    ) -> dict[str, float]:
+        """Return the noise of one measured value of each of `named`, from the pixels' own."""
+        weights = self.detectors.weights
+        variances = {name: float(np.sum(w * w * variance)) for name, w in weights.items()}
+        if MOMENTS[0] in weights:
+            total = float(np.sum(weights[MOMENTS[0]] * mean)) or 1
+            scale = (self.calibration.detector_pixel_mrad or 1) / total
+            for name, moment in zip(COMPONENTS, MOMENTS[1:], strict=True):
+                variances[name] = variances[moment] * scale**2
+        return variances
+
+    @staticmethod
+    def polar(named: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the centre of mass as a magnitude, an angle and a colour."""
+        if "com_y" not in named:
+            return {}
+        y, x = named["com_y"], named["com_x"]
+        xp = module_of(y)
+        magnitude, angle = xp.sqrt(y * y + x * x), xp.arctan2(y, x)
+        colours = fields.colour_field(magnitude, angle)
+        return {"com_magnitude": magnitude, "com_angle": angle, "com_field": colours}
+
+    def derived(self, named: Mapping[str, Array], wave: Array | None) -> dict[str, Array]:
+        """Return the images in which every position depends on the others."""
+        images, known, omitted = {}, self.calibration, self.detectors.omitted
+        if wave is not None:
+            xp = module_of(wave)
+            modulus = xp.abs(wave)
+            images["phase"] = xp.arctan2(wave.imag, wave.real)
+            images["amplitude"] = modulus / (float(modulus.mean()) or 1)
+        if "com_y" not in named:
+            return images
+        y, x = (fields.filled(named[name]) for name in COMPONENTS)
+        if known.scan_step_nm and "charge_density" not in omitted:
+            images["charge_density"] = fields.divergence(y, x) / -known.scan_step_nm
+        if known.scan_step_nm and known.voltage_kv and "icom" not in omitted:
+            radians_a_step = 2e-3 * np.pi * known.scan_step_nm / wavelength_nm(known.voltage_kv)
+            images["icom"] = fields.integrate(y, x) * radians_a_step
+        return images
+
+    def unit(self, name: str) -> str:
+        if name in (*COMPONENTS, "com_magnitude", "com_field"):
+            return "mrad" if self.calibration.detector_pixel_mrad else "sensor pixels"
+        return _UNITS.get(name, "counts")
+
+
+_UNITS = {
+    **dict.fromkeys(("phase", "icom", "com_angle"), "rad"),
+    **dict.fromkeys(("amplitude", "sampled"), ""),
+    "charge_density": "mrad/nm",
+    "uncertainty": "of the range",
+}
+
+
+def _lack(known: Calibration, values: tuple[str, ...], scan_shape: tuple[int, int]) -> str | None:
+    if known.centre is None:
+        return NEEDS_CENTRE
+    if known.detector_pixel_mrad is None:
+        return NEEDS_SCALE
+    if missing := [name for name in values if getattr(known, name) is None]:
+        return f"needs {' and '.join(missing)}; declare {'them' if missing[1:] else 'it'}"
+    return "needs a scan of at least 2x2 positions" if min(scan_shape) < 2 else None

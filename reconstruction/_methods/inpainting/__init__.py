@@ -1,0 +1,1 @@
+"""Fill in one sparsely sampled image with any number of channels."""

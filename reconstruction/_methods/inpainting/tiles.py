@@ -1,0 +1,93 @@
+"""Inpaint a large image in overlapping tiles, here or on a cluster."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, run_on, to_host
+from sparse4d.reconstruction._methods.inpainting.image import Inpainting, Plan, Samples, inpaint
+from sparse4d.reconstruction._methods.inpainting.model import Model
+from sparse4d.reconstruction._numerics.slices import Indices, Progress, no_progress, part_of
+from sparse4d.reconstruction._numerics.threads import stream
+
+TILE_SIDE = 512
+
+
+def inpaint_in_tiles(
+    samples: Samples, plan: Plan, executor: Executor | None = None, progress: Progress = no_progress
+) -> Inpainting:
+    """Each tile learns its own model, and fades into its neighbours over two patches."""
+    xp, channels = module_of(samples.values), samples.values.shape[1]
+    axes = zip(samples.positions.T, samples.shape, strict=True)
+    tiles = list(product(*(_pieces(visited, length, plan.patch) for visited, length in axes)))
+    if tuple(len(weights) for _, weights in tiles[0]) == samples.shape:
+        return inpaint(samples, plan, progress)
+    # Each tile adds its departure from the mean, which is all that is known far from any sample.
+    mean = samples.values[xp.asarray(samples.seen)].mean(axis=0)[:, None]
+    image = xp.zeros((channels, *samples.shape), np.float32) + mean[..., None]
+    predicted = xp.zeros((channels, len(samples.held_out)), np.float32) + mean
+    parts = [(tile, *_crop(samples, tile[0][0], tile[1][0])) for tile in tiles]
+    parts = [part for part in parts if len(part[1].seen)]
+    if executor:
+        results = on_executor(executor, (part[1] for part in parts), plan, xp)
+    else:
+        results = (
+            inpaint(part[1], plan, part_of(progress, n / len(parts), (n + 1) / len(parts)))
+            for n, part in enumerate(parts)
+        )
+    models: list[Model] = []
+    for (((rows, down), (columns, across)), part, held), result in zip(parts, results, strict=True):
+        weight = xp.asarray(np.outer(down, across))
+        image[:, rows, columns] += (xp.asarray(result.image) - mean[..., None]) * weight
+        at = tuple(xp.asarray(part.positions[part.held_out].T))
+        predicted[:, xp.asarray(held)] += (xp.asarray(result.predicted) - mean) * weight[at]
+        models += result.models
+        progress(len(models) / len(parts))
+    return Inpainting(image, predicted, tuple(models))
+
+
+def on_executor(
+    executor: Executor, runs: Iterable[Samples], plan: Plan, xp: ArrayModule
+) -> Iterator[Inpainting]:
+    """Yield each run's result in host memory. A worker uses its own GPU if `xp` is CuPy."""
+    task = partial(_run_remotely, plan, "cpu" if xp is np else "cuda")
+    return stream(task, (replace(run, values=to_host(run.values)) for run in runs), np, executor)
+
+
+def _run_remotely(plan: Plan, device: str, samples: Samples) -> Inpainting:
+    def work(xp: ArrayModule) -> Inpainting:
+        result = inpaint_in_tiles(replace(samples, values=xp.asarray(samples.values)), plan)
+        return replace(result, image=to_host(result.image), predicted=to_host(result.predicted))
+
+    return run_on(device, work)[0]
+
+
+def _pieces(visited: Indices, length: int, margin: int) -> list[tuple[slice, NDArray[np.float32]]]:
+    """Return overlapping slices of an axis, with weights that add up to one near the samples."""
+    start, stop = int(visited.min()) - margin, int(visited.max()) + 1 + margin
+    start, stop = start * (start > margin), stop if stop < length - margin else length
+    count = max(1, -(-(stop - start - 2 * margin) // TILE_SIDE))
+    pieces = []
+    for first, last in pairwise(np.linspace(start, stop, count + 1).astype(int)):
+        steps = np.arange(max(first - margin, 0), min(last + margin, length))
+        rise = np.clip((steps + 0.5 - first) / (2 * margin) + 0.5, 0, 1) if first else 1
+        fall = np.clip((steps + 0.5 - last) / (2 * margin) + 0.5, 0, 1) if last < length else 0
+        weights = np.broadcast_to(rise - fall, steps.shape).astype(np.float32)
+        pieces.append((slice(int(steps[0]), int(steps[-1]) + 1), weights))
+    return pieces
+
+
+def _crop(samples: Samples, rows: slice, columns: slice) -> tuple[Samples, NDArray[np.intp]]:
+    """Return a tile's samples, and which of the held-out ones lie in it."""
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    positions = samples.positions - (rows.start, columns.start)
+    inside = ((positions >= 0) & (positions < shape)).all(axis=1)
+    held = np.flatnonzero(inside[samples.held_out])
+    values = samples.values[module_of(samples.values).asarray(np.flatnonzero(inside))]
+    renumbered = np.cumsum(inside) - 1
+    return Samples(values, positions[inside], shape, renumbered[samples.held_out[held]]), held

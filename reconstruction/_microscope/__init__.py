@@ -1,0 +1,1 @@
+"""The second stage: find the microscope's faults in the samples, and correct them."""

@@ -1,0 +1,1 @@
+"""Arithmetic that every stage may use: threads, slices, factorisations and kriging."""

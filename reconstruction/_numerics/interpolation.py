@@ -1,0 +1,164 @@
+"""Local kriging: a linear operator from values at the measured positions to any others."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule
+from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._numerics.threads import each
+
+NEIGHBOURS = 28
+BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
+VALUES_AT_ONCE = 1 << 18
+JITTER = 1e-4
+UNIT_NOISE_SIGNAL = 1.2e-3  # so low because detectors add up the signal of many pixels
+
+
+def sample_gap(count: float, shape: tuple[int, int]) -> float:
+    """Return the mean distance between samples that are spread over the scan, in scan steps."""
+    area = shape[0] * shape[1] / count
+    return float(max(np.sqrt(area), area / min(shape)))  # a narrow scan is a line
+
+
+def local_gap(positions: Indices, shape: tuple[int, int]) -> float:
+    """Return the same, without counting the regions that hold no samples."""
+    gap = sample_gap(len(positions), shape)
+    for _ in range(2):
+        cells = np.maximum(np.floor_divide(shape, 4 * gap), 1).astype(np.intp)
+        rows, columns = (positions * cells // shape).T
+        occupied = np.count_nonzero(np.bincount(rows * cells[1] + columns)) / cells.prod()
+        gap = sample_gap(len(positions) / occupied, shape)
+    return gap
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A Matérn 5/2 covariance of variance one, plus white noise of variance `noise`.
+
+    Without noise the estimate passes through the samples and tends to their local mean.
+    With noise it smooths them and tends to zero.
+    """
+
+    length: float  # scan steps
+    noise: float = 0.0
+
+    @classmethod
+    def through_samples(cls, gap: float) -> Self:
+        return cls(2 * gap)
+
+    @classmethod
+    def smoothing(cls, gap: float, signal: float) -> Self:
+        """Return the kernel for values with this ratio of signal to noise."""
+        return cls(1.5 * gap, float(np.clip(signal / UNIT_NOISE_SIGNAL, 0.75, 20)) ** -1.5)
+
+    def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
+        """Return the covariances (..., m, n) of points (..., m, 2) with points (..., n, 2)."""
+        distance = xp.square(first[..., :, None, 0] - second[..., None, :, 0])
+        distance += xp.square(first[..., :, None, 1] - second[..., None, :, 1])
+        xp.sqrt(distance, out=distance)
+        distance *= -(5**0.5) / self.length
+        return (1 + distance * (distance * (1 / 3) - 1)) * xp.exp(distance)
+
+    def weights(self, samples: Array, targets: Array, xp: ArrayModule) -> Array:
+        """Return (groups, neighbours, targets), given each group's two sets of points."""
+        covariance = self.between(samples, samples, xp).astype(np.float64)
+        inverse = xp.linalg.inv(covariance + (self.noise + JITTER) * xp.eye(samples.shape[1]))
+        weights = inverse.astype(np.float32) @ self.between(samples, targets, xp)
+        if not self.noise:
+            mean = inverse.sum(axis=2, keepdims=True)
+            mean = (mean / mean.sum(axis=1, keepdims=True)).astype(np.float32)
+            weights += mean * (1 - weights.sum(axis=1, keepdims=True))
+        return weights
+
+
+class Interpolator:
+    """Call it with values (samples, J) to get J images, or J rows of values at points."""
+
+    def __init__(
+        self, positions: Indices, groups: Indices, kernel: Kernel, xp: ArrayModule
+    ) -> None:
+        """Each of the `groups` (n, targets, 2) is estimated from the samples around its middle."""
+        count = min(NEIGHBOURS, len(positions))
+        middles = (groups[:, 0] + groups[:, -1]) / 2
+        self.nearest = KDTree(positions).query(middles, count)[1].reshape(-1, count)
+        self.xp, self.neighbours = xp, xp.asarray(self.nearest)
+        self.weights = xp.empty((len(groups), count, groups.shape[1]), np.float32)
+        self.shape: tuple[int, int] | None = None
+        self.block = 1
+
+        def solve(part: slice) -> None:
+            samples = xp.asarray(positions[self.nearest[part]], np.float32)
+            self.weights[part] = kernel.weights(samples, xp.asarray(groups[part], np.float32), xp)
+
+        at_once = max(1, _values_at_once(xp) // (count * (count + groups.shape[1])))
+        each(solve, spans(len(groups), at_once), xp)
+
+    @classmethod
+    def on_grid(
+        cls,
+        positions: Indices,
+        scan_shape: tuple[int, int],
+        kernel: Kernel | None = None,
+        xp: ArrayModule = np,
+    ) -> Self:
+        """Build the operator onto every position of the scan."""
+        gap = local_gap(positions, scan_shape)
+        block = int(np.clip(round(BLOCK_GAPS * gap), 3, 32))
+        counts = [-(-side // block) for side in scan_shape]
+        corners = np.indices(counts, np.int32).reshape(2, -1).T * block
+        groups = corners[:, None] + np.indices((block, block), np.int32).reshape(2, -1).T
+        operator = cls(positions, groups, kernel or Kernel.through_samples(gap), xp)
+        operator.shape, operator.block = scan_shape, block
+        return operator
+
+    @classmethod
+    def at_points(
+        cls,
+        positions: Indices,
+        targets: Indices,
+        kernel: Kernel | None = None,
+        xp: ArrayModule = np,
+    ) -> Self:
+        """Build the operator onto `targets` (n, 2)."""
+        gap = local_gap(positions - positions.min(axis=0), tuple(np.ptp(positions, axis=0) + 1))
+        return cls(positions, targets[:, None], kernel or Kernel.through_samples(gap), xp)
+
+    def __call__(self, values: Array) -> Array:
+        xp, count = self.xp, values.shape[1]
+        values = xp.ascontiguousarray(xp.asarray(values, np.float32))
+        if self.shape is None:
+            return (values[self.neighbours].transpose(0, 2, 1) @ self.weights)[..., 0].T
+        (rows, columns), block = self.shape, self.block
+        down, across = -(-rows // block), -(-columns // block)
+        images = xp.empty((count, down, block, across, block), np.float32)
+
+        def paint(strip: slice) -> None:
+            part = slice(strip.start * across, strip.stop * across)
+            blocks = values[self.neighbours[part]].transpose(0, 2, 1) @ self.weights[part]
+            blocks = blocks.reshape(strip.stop - strip.start, across, count, block, block)
+            images[:, strip] = blocks.transpose(2, 0, 3, 1, 4)
+
+        at_once = max(1, _values_at_once(xp) // (max(count, 1) * across * block**2))
+        each(paint, spans(down, at_once), xp)
+        return images.reshape(count, down * block, across * block)[:, :rows, :columns]
+
+    def rows(self, targets: Indices) -> tuple[Indices, Array]:
+        """Return the samples that a grid operator needs at `targets`, and its weights on them."""
+        assert self.shape is not None
+        xp, block = self.xp, self.block
+        rows, columns = targets.T
+        group = rows // block * -(-self.shape[1] // block) + columns // block
+        within = rows % block * block + columns % block
+        needed, column = np.unique(self.nearest[group], return_inverse=True)
+        matrix = xp.zeros((len(targets), len(needed)), np.float32)
+        index = xp.arange(len(targets))[:, None], xp.asarray(column.reshape(len(targets), -1))
+        matrix[index] = self.weights[xp.asarray(group), :, xp.asarray(within)]
+        return needed, matrix
+
+
+def _values_at_once(xp: ArrayModule) -> int:
+    """A processor wants pieces that fit its cache, and a GPU wants few pieces."""
+    return VALUES_AT_ONCE if xp is np else 16 * VALUES_AT_ONCE

@@ -1,0 +1,1 @@
+"""The last stage: how far the images can be trusted."""

@@ -1,0 +1,205 @@
+"""How far recovered images can be trusted, judged on positions that the recovery did not see."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from sparse4d._report import Quality
+from sparse4d._settings import BUILT_IN_IMAGES, Method
+from sparse4d.reconstruction._images.fields import filled
+from sparse4d.reconstruction._numerics.interpolation import sample_gap
+from sparse4d.reconstruction._numerics.threads import each
+
+Values = Mapping[str, NDArray[Any]]
+Indices = NDArray[np.intp]
+
+CHECK_SHARE = 0.08
+FEWEST_CHECKS = 8
+MOST_CHECKS = 256
+POOLED_CHECKS = 40  # what the other images' evidence is worth
+LEAST_ERROR = 1e-10
+MOST_NOISE = 0.9  # of the error: the noise is itself an estimate, and errs on the high side
+# A check's error holds its own noise and its neighbours', which plain interpolation amplifies.
+CARRIED_NOISE, CARRIED_BY_INTERPOLATION = 2.5, 5.0
+# An image that leaves this share of the specimen's variance unexplained may show a false lattice.
+MOST_UNEXPLAINED = 0.3
+RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    quality: dict[str, Quality] = field(default_factory=dict)
+    unexplained: dict[str, float] = field(default_factory=dict)
+    """For each image with contrast above its noise: the share of that which recovery misses."""
+    uncertainty: NDArray[np.float32] | None = None
+
+
+def choose_held_out(check: NDArray[np.bool_] | None, count: int, seed: int) -> Indices:
+    """Return the plan's check frames, or some drawn at random where it has too few."""
+    if check is not None and FEWEST_CHECKS <= check.sum() <= count // 2:
+        return np.flatnonzero(check)
+    wanted = int(np.clip(CHECK_SHARE * count, FEWEST_CHECKS, MOST_CHECKS))
+    if count < 3 * wanted:
+        return np.zeros(0, np.intp)
+    return np.sort(np.random.default_rng(seed).choice(count, wanted, replace=False))
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """One image's expected squared errors, and what they are to be compared with."""
+
+    at_checks: float
+    unvisited: float
+    visited: float
+    noise: float
+    variance: float
+    span: float
+    pattern: NDArray[Any]
+    """How the error is spread over the image; its mean over unvisited positions is one."""
+
+    @property
+    def cautious(self) -> float:
+        """When samples are far too few, a wider gap is no excuse for a check's error."""
+        return max(self.unvisited, math.sqrt(self.unvisited * self.at_checks))
+
+    @property
+    def beyond_noise(self) -> float:
+        return max(self.unvisited - self.noise, (1 - MOST_NOISE) * self.unvisited)
+
+
+class Judge:
+    """Errors are shot noise, plus a part that grows where samples are few and contrast is high.
+
+    That model carries what is seen at the held-out positions over to all the others.
+    """
+
+    def __init__(
+        self, positions: Indices, held_out: Indices, shape: tuple[int, int], method: Method
+    ) -> None:
+        self._carried = CARRIED_BY_INTERPOLATION if method == "interpolate" else CARRIED_NOISE
+        self._positions, self._held_out = tuple(positions.T), held_out
+        self._checks = tuple(positions[held_out].T)
+        samples = np.zeros(shape, np.float32)
+        samples[self._positions] = 1
+        self._unvisited_share = 1 - len(positions) / samples.size
+        self._unvisited = (1 - samples) / np.float32(samples.size - len(positions))
+
+        def isolation() -> NDArray[np.float32]:
+            width = 0.6 * sample_gap(len(positions), shape)
+            density = ndimage.gaussian_filter(samples, width, mode="constant", truncate=3)
+            isolated: NDArray[np.float32] = 1 / (density / (1 - self._unvisited_share) + 0.3)
+            return isolated
+
+        self._isolation = isolation()
+        samples[self._checks] = 0
+        self._isolation_of_checks = isolation()[self._checks]
+
+    def __call__(
+        self, images: Values, measured: Values, predicted: Values, noise: Mapping[str, float]
+    ) -> Verdict:
+        """Judge `images`, given their values in each frame and those predicted for the held out."""
+        judged = each(
+            lambda n: self._errors(images[n], measured[n], predicted[n], noise[n]), predicted, np
+        )
+        errors = {name: found for name, found in zip(predicted, judged, strict=True) if found}
+        # A virtual detector is judged on its own, so that adding one changes nothing else.
+        standard = _pooled({n: errors[n] for n in errors if n in BUILT_IN_IMAGES}, self._held_out)
+        quality, share = {}, self._unvisited_share
+        for name, found in (errors | standard).items():
+            relative = (share * found.unvisited + (1 - share) * found.visited) / found.span**2
+            quality[name] = Quality(psnr_db=round(-10 * math.log10(max(relative, LEAST_ERROR)), 1))
+        if not standard:
+            return Verdict(quality)
+        unexplained = {
+            name: max(found.cautious - self._carried * found.noise, 0) / contrast
+            for name, found in standard.items()
+            if (contrast := found.variance - found.noise) > found.noise
+        }
+        squares = sum(e.pattern * (e.unvisited / e.span**2) for e in standard.values())
+        return Verdict(quality, unexplained, np.sqrt(squares / len(standard)))
+
+    def _errors(
+        self, image: NDArray[Any], values: NDArray[Any], guesses: NDArray[Any], noise: float
+    ) -> _Errors | None:
+        values = values.astype(np.float64)
+        squares = (guesses - values[self._held_out]) ** 2
+        known, usable = values[np.isfinite(values)], np.isfinite(squares)
+        if usable.sum() < FEWEST_CHECKS / 2 or np.ptp(known) <= 1e-6 * np.abs(known).max():
+            return None
+        error = max(_tamed_mean(squares[usable]), LEAST_ERROR * float(known.var()))
+        # Noise well above the whole error shows a camera whose noise is not that of counting.
+        noise = noise if 0 < noise < 2.5 * error else 0
+        even = float(np.clip(noise / error, 1 - MOST_NOISE, MOST_NOISE))
+        detail = _detail(image)
+        pattern = detail * self._isolation
+        scale = (1 - even) / float(np.vdot(pattern, self._unvisited))
+        at_checks = even + scale * (detail[self._checks] * self._isolation_of_checks)[usable]
+        # Checks at the hardest places scatter the most, so they count for somewhat less.
+        weights = at_checks**-0.4
+        unvisited = _tamed_mean(weights * squares[usable]) / float(np.mean(weights * at_checks))
+        return _Errors(
+            at_checks=error,
+            unvisited=max(unvisited, LEAST_ERROR * float(known.var())),
+            visited=float(np.nanmean((image[self._positions] - values) ** 2)),
+            noise=noise,
+            variance=float(known.var()),
+            span=float(max(known.max(), np.nanmax(image)) - min(known.min(), np.nanmin(image))),
+            pattern=even + scale * pattern,
+        )
+
+
+def _detail(image: NDArray[Any]) -> NDArray[np.float32]:
+    """Return how steep the image is, and how far from its mean, around each position."""
+    level = filled(image)
+    level = level - level.mean()
+    level /= float(np.abs(level).max()) or 1
+    slopes = sum(np.gradient(level, axis=axis) ** 2 for axis in (0, 1) if level.shape[axis] > 1)
+    level *= level
+    both = slopes / (float(np.mean(slopes)) or 1) + level / (float(level.mean()) or 1)
+    detail: NDArray[np.float32] = ndimage.uniform_filter(both, 3) + np.float32(0.01)
+    return detail
+
+
+def _tamed_mean(squares: NDArray[np.float64]) -> float:
+    """A check in a corner can miss by more than all the others together, and stands for little."""
+    ordered = np.sort(squares)
+    rest = ordered[: -1 - len(ordered) // 128]
+    return float(np.minimum(ordered, max(1.5 * rest[-1], 25 * rest.mean())).mean())
+
+
+def _pooled(errors: dict[str, _Errors], held_out: Indices) -> dict[str, _Errors]:
+    """Images miss similar shares of their contrast, so with few checks each informs the rest."""
+    shares = {name: math.log(e.beyond_noise / e.variance) for name, e in errors.items()}
+    common = sum(shares.values()) / max(len(shares), 1)
+    pull = POOLED_CHECKS / (POOLED_CHECKS + len(held_out))
+    return {
+        name: replace(
+            e, unvisited=e.unvisited + e.beyond_noise * math.expm1(pull * (common - share))
+        )
+        for (name, e), share in zip(errors.items(), shares.values(), strict=True)
+    }
+
+
+def sparsity_warning(
+    verdict: Verdict, checks: int, ratio: float, band_limit: float | None
+) -> str | None:
+    """`band_limit` is the finest detail that the probe passes, in cycles per scan step."""
+    if not verdict.unexplained:
+        return None
+    missed = float(np.median(list(verdict.unexplained.values())))
+    if missed * (1 + 2 / checks**0.5 + 20 / checks) <= MOST_UNEXPLAINED:  # few can be lucky
+        return None
+    # A sample every half probe width is enough for any specimen that has been tried.
+    wanted = max(2 * ratio, band_limit**2) if band_limit else 4 * ratio
+    enough = next((step for step in RATIOS if step >= 0.9 * wanted), 1)
+    return (
+        f"The sampling is too sparse for these images to be trusted: at {100 * ratio:.3g} % of the "
+        f"positions, recovery misses {min(100 * missed, 100):.0f} % of the contrast at positions "
+        "that were kept from it, so features between samples may be invented. "
+        f"A ratio of about {100 * enough:.3g} % should do."
+    )
