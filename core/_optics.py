@@ -30,6 +30,8 @@ class Optics(Model):
     """Negates y about the centre before the rotation. False if only a rotation is given."""
     defocus_nm: float | None = Field(None, ge=-1e6, le=1e6)
     """Positive focuses below the specimen."""
+    lag_frames: float | None = Field(None, ge=0, le=10)
+    """The scan coils' time constant, over the time that a frame lasts."""
 
     def over(self, fallback: "Optics") -> Self:
         """Return these optics with their gaps filled from `fallback`."""

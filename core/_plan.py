@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparse4d._coils import jump_lengths, probe_width_px, smear_warning
 from sparse4d._detector import DetectorInfo, frame_ms, hardware_grid
 from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
@@ -41,6 +42,9 @@ class Estimate(Model):
     full_scan_bytes: int
     full_scan_seconds: float | None
     full_scan_fluence_e_nm2: float | None
+    typical_jump_px: float | None = None
+    """The median distance from one position to the next."""
+    typical_jump_nm: float | None = None
     longest_jump_px: float | None = None
     longest_jump_nm: float | None = None
     warnings: tuple[str, ...] = ()
@@ -90,7 +94,7 @@ def plan_grid(plan: Plan) -> PixelGrid:
 
 
 def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None) -> Estimate:
-    """Cost a completed plan. Without its list nothing is allocated, and the jump is left out."""
+    """Cost a completed plan. Without its list nothing is allocated, and jumps are left out."""
     grid, readout, dwell_ms = plan_grid(plan), plan.readout or Readout(), plan.scan.dwell_ms
     rows, columns = grid_shape(plan.scan)
     frames, everywhere = position_count(plan.scan), rows * columns
@@ -99,9 +103,7 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
     stored = binned_dtype(raw) if readout.binning > 1 else raw
     period_ms = dwell_ms and frame_ms(detector.hardware, rows_read, dwell_ms)
     full_period_ms = dwell_ms and frame_ms(detector.hardware, grid.sensor[0], dwell_ms)
-    jump_px = None if listed is None else _longest_jump_px(listed)
-    step_nm = plan.optics.scan_step_nm
-    return Estimate(
+    cost = Estimate(
         frames=frames,
         frame_shape=grid.shape,
         rows_read=rows_read,
@@ -113,15 +115,26 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         full_scan_bytes=everywhere * grid.sensor[0] * grid.sensor[1] * raw.itemsize,
         full_scan_seconds=full_period_ms and everywhere * full_period_ms / 1e3,
         full_scan_fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, 1),
-        longest_jump_px=jump_px,
-        longest_jump_nm=None if jump_px is None or step_nm is None else jump_px * step_nm,
         warnings=_warnings(grid, rows_read, dwell_ms, period_ms),
     )
+    return cost if listed is None else _with_jumps(cost, plan, listed)
 
 
-def _longest_jump_px(listed: ScanList) -> float:
-    steps = np.diff(listed.positions, axis=0)
-    return float(np.sqrt((steps**2).sum(axis=1).max(initial=0)))
+def _with_jumps(cost: Estimate, plan: Plan, listed: ScanList) -> Estimate:
+    jumps_px, optics = jump_lengths(listed.positions), plan.optics
+    typical_px = float(np.median(jumps_px)) if len(jumps_px) else 0.0
+    longest_px, step_nm = float(jumps_px.max(initial=0)), optics.scan_step_nm
+    gap_px = (cost.full_scan_frames / cost.frames) ** 0.5
+    smear = smear_warning(jumps_px, optics.lag_frames or 0, gap_px, probe_width_px(optics))
+    return cost.model_copy(
+        update={
+            "typical_jump_px": typical_px,
+            "typical_jump_nm": step_nm and typical_px * step_nm,
+            "longest_jump_px": longest_px,
+            "longest_jump_nm": step_nm and longest_px * step_nm,
+            "warnings": (*cost.warnings, smear) if smear else cost.warnings,
+        }
+    )
 
 
 def _warnings(

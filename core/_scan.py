@@ -7,7 +7,7 @@ from pydantic import Field
 from sparse4d._model import Model, Seed, Shape
 
 Pattern = Literal["uds", "blue-noise", "line-hop", "full"]
-Order = Literal["serpentine", "raster", "progressive"]
+Order = Literal["serpentine", "raster", "progressive", "lanes"]
 
 
 class Scan(Model):

@@ -16,6 +16,7 @@ Mask = NDArray[np.bool_]
 
 _CHECK_SHARE = 0.08
 _MOST_CHECKS = 256
+_LANE_GAPS = 1.7  # in lanes this high, steps along and across are alike, and a jump is shortest
 
 
 @dataclass(frozen=True)
@@ -88,14 +89,25 @@ def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Gener
     flat = np.concatenate([chosen, checks])
     if scan.order == "progressive":
         flat = _interleave(_spread(chosen, len(chosen), beside, rng), checks)
+    elif scan.order == "lanes" and scan.pattern != "line-hop":  # which has lanes of its own
+        flat = _in_lanes(flat, free.shape)
     else:
         along = flat % columns
-        if scan.order == "serpentine":
+        if scan.order != "raster":
             backwards = np.unique(lines, return_inverse=True)[1] % 2 == 1
             along = np.where(backwards, -along, along)
         flat = flat[np.lexsort((along, lines))]
     positions = np.column_stack(np.divmod(flat, columns)).astype(np.int32)
     return ScanList(positions, np.isin(flat, checks))
+
+
+def _in_lanes(flat: Indices, shape: tuple[int, ...]) -> Indices:
+    """Walk to and fro along lanes of rows, so that a jump is about one gap long."""
+    rows, columns = np.divmod(flat, shape[1])
+    gap = np.sqrt(shape[0] * shape[1] / len(flat))
+    lanes = rows * max(1, round(shape[0] / (_LANE_GAPS * gap))) // shape[0]
+    along = np.where(lanes % 2, -columns, columns)
+    return flat[np.lexsort((np.where(columns % 2, -rows, rows), along, lanes))]
 
 
 def _scatter(

@@ -1,12 +1,14 @@
 """How frames are turned into images."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from sparse4d._model import MAX_SIDE, Model, Name, Seed
 
 Method = Literal["joint", "per-pixel", "interpolate", "none"]
+Fault = Literal["lens", "drift", "lag", "current"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
 
 BUILT_IN_IMAGES = (
     *("phase", "amplitude", "laadf", "abf", "bf", "dpc", "com_y", "com_x", "com_magnitude"),
@@ -66,6 +68,8 @@ class Settings(Model):
     method: Method = "joint"
     virtual_detectors: tuple[VirtualDetector, ...] = Field((), max_length=32)
     bpfa: BpfaSettings = BpfaSettings()
+    correct: tuple[Fault, ...] = Field(FAULTS, max_length=16)
+    """The microscope's faults to look for. Each is corrected only if the frames show it."""
     com_radius_px: Distance | None = None
     """The centre of mass is taken within this radius. The default is the bright-field disc."""
     descan: Literal["auto", "off"] | tuple[tuple[Offset, Offset], tuple[Offset, Offset]] = "auto"

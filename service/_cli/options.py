@@ -76,6 +76,7 @@ def _optics(
     rotation_deg: Annotated[float | None, _optic("From the detector onto the scan axes.")] = None,
     flip: Annotated[bool | None, _optic("Negate the detector's y.", "--flip/--no-flip")] = None,
     defocus_nm: Annotated[float | None, _optic("Positive focuses below the specimen.")] = None,
+    lag_frames: Annotated[float | None, _optic("The scan coils' time constant.")] = None,
 ) -> Any:
     values = dict(locals())
     from sparse4d import InputError, Optics

@@ -78,12 +78,15 @@ def _summary(cost: "Estimate") -> list[str]:
             return f"{title:16}unknown: give {needs}"
         return f"{title:16}{own:{style}} (a full scan: {full:{style}})"
 
-    jump_nm = f" ({cost.longest_jump_nm:.3g} nm)" if cost.longest_jump_nm else ""
+    def jump(title: str, px: float | None, nm: float | None) -> str:
+        return f"{title:16}{px:.1f} positions" + (f" ({nm:.3g} nm)" if nm else "")
+
     return [
         line("Frames", "frames", ","),
         "Frame pixels    {}x{}".format(*cost.frame_shape),
         line("Bytes", "bytes", ","),
         line("Seconds", "seconds", ".4g", "--dwell-ms"),
         line("Fluence, e/nm2", "fluence_e_nm2", ".3g", "the dwell, probe current and scan step"),
-        f"Longest jump    {cost.longest_jump_px:.1f} positions{jump_nm}",
+        jump("Typical jump", cost.typical_jump_px, cost.typical_jump_nm),
+        jump("Longest jump", cost.longest_jump_px, cost.longest_jump_nm),
     ]

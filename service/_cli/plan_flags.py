@@ -13,7 +13,7 @@ def _plan_flags(
     scan: Annotated[str | None, _plan("The grid of positions.", metavar="RxC")] = None,
     probe_ratio: Annotated[float | None, _plan("The fraction to visit: 0.0625 if unset.")] = None,
     pattern: Annotated[str | None, _plan("blue-noise (default), uds, line-hop or full.")] = None,
-    order: Annotated[str | None, _plan("serpentine (default), raster or progressive.")] = None,
+    order: Annotated[str | None, _plan("serpentine (default), raster, progressive, lanes.")] = None,
     seed: Annotated[int | None, _plan("The same seed gives the same list.")] = None,
     dwell_ms: Annotated[float | None, _plan("The exposure at each position.")] = None,
     detector_factor: Annotated[

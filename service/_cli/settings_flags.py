@@ -43,6 +43,10 @@ def _settings(
             metavar="NAME:INNER-OUTER",
         ),
     ] = None,
+    correct: Annotated[
+        str | None,
+        _images("The faults to look for: lens,drift,lag,current (the default), some, or none."),
+    ] = None,
     com_radius_px: Annotated[
         float | None, _images("For the centre of mass; the default is the disc's.")
     ] = None,
@@ -62,6 +66,7 @@ def _settings(
         method=method and method.strip().lower(),
         virtual_detectors=[_detector(text) for text in virtual_detector or ()] or None,
         bpfa=bpfa if bpfa.model_fields_set else None,
+        correct=None if correct is None else _faults(correct),
         com_radius_px=com_radius_px,
         descan=_word_or_pairs(descan, "--descan", {"auto": "auto", "off": "off"}, "0,0,0,0.1"),
         bad_pixels=_word_or_pairs(
@@ -80,6 +85,18 @@ def with_settings(command: Command) -> Command:
 
 def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _faults(text: str) -> tuple[str, ...]:
+    from sparse4d import InputError
+    from sparse4d._settings import FAULTS
+
+    words = set(re.findall(r"[^\s,;\[\]'\"]+", text.lower()))
+    if words == {"all"}:
+        return FAULTS
+    if words != {"none"} and not words <= {*FAULTS}:
+        raise InputError(f"--correct takes none, all, or some of {','.join(FAULTS)}, not {text!r}")
+    return tuple(fault for fault in FAULTS if fault in words)
 
 
 def _numbers(text: str) -> list[float]:

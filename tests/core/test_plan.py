@@ -35,13 +35,33 @@ def test_software_saves_no_time_and_no_readout_saves_dose():
     assert "no time and no dose" in reduced.warnings[0]
 
 
-def test_the_longest_jump():
+def test_the_typical_and_the_longest_jump():
     detector = DetectorInfo(sensor=(8, 8), optics=OPTICS)
     plan = complete_plan(
         Plan(scan={"shape": (2, 4), "pattern": "full", "order": "raster"}), detector
     )
     found = estimate(plan, detector, scan_list(plan.scan))
     assert (found.longest_jump_px, found.longest_jump_nm) == pytest.approx((10**0.5, 0.1 * 10**0.5))
+    assert (found.typical_jump_px, found.typical_jump_nm) == pytest.approx((1, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("order", "lag_frames", "advice"),
+    [
+        ("serpentine", 0.4, "Use the order lanes"),
+        ("progressive", 0.05, "Use the order lanes"),
+        ("serpentine", 0.05, None),
+        ("serpentine", None, None),
+        ("lanes", 0.4, None),
+        ("lanes", 8, "Give each frame more time"),
+    ],
+)
+def test_a_plan_whose_jumps_will_smear_says_so(order, lag_frames, advice):
+    optics = Optics(voltage_kv=100, semiangle_mrad=30, scan_step_nm=0.0125, lag_frames=lag_frames)
+    detector = DetectorInfo(sensor=(8, 8), optics=optics)
+    plan = complete_plan(Plan(scan={"shape": (256, 256), "order": order}), detector)
+    warnings = estimate(plan, detector, scan_list(plan.scan)).warnings
+    assert [advice in warning for warning in warnings] == ([True] if advice else [])
 
 
 def test_field_case_size_overflow():

@@ -14,7 +14,7 @@ scans = st.builds(
     shape=st.tuples(st.integers(1, 40), st.integers(1, 40)),
     ratio=st.floats(0.001, 1),
     pattern=st.sampled_from(["uds", "blue-noise", "line-hop", "full"]),
-    order=st.sampled_from(["serpentine", "raster", "progressive"]),
+    order=st.sampled_from(["serpentine", "raster", "progressive", "lanes"]),
     seed=st.integers(0, 2**63 - 1),
 )
 
@@ -71,6 +71,15 @@ def test_every_prefix_of_the_progressive_order_covers_the_field_and_has_checks()
     for count in (50, 200, 800, 3000):
         assert widest_gap(listed.positions[:count], shape) < 1.4 * np.sqrt(96 * 128 / count)
         assert listed.check[:count].sum() == pytest.approx(0.08 * count, abs=1)
+
+
+@pytest.mark.parametrize("pattern", ["blue-noise", "uds"])
+@pytest.mark.parametrize("ratio", [1 / 64, 1 / 16, 1 / 2, 1])
+def test_in_lanes_a_jump_is_about_one_gap(pattern, ratio):
+    scan = Scan(shape=(128, 96), ratio=ratio, pattern=pattern, order="lanes")
+    jumps_in_gaps = np.hypot(*np.diff(scan_list(scan).positions, axis=0).T) * ratio**0.5
+    assert jumps_in_gaps.mean() == pytest.approx(1, abs=0.15)
+    assert jumps_in_gaps.max() < (4 if pattern == "blue-noise" else 6)
 
 
 def test_line_hop_never_jumps_far():

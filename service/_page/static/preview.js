@@ -40,12 +40,17 @@ export async function showPreview(plan, { repeats = 1, stop }) {
   const read = `${estimate.rows_read} of ${readout.sensor[0]} rows read, ${shape(readout.shape)} kept`;
   rows.show({ array: sensorMask(readout), style: styleOf("sampled"), key: read });
   showCosts(estimate, Number.isInteger(repeats) && repeats > 0 ? repeats : 1, repeats, stop);
-  const jump = estimate.longest_jump_nm ?? estimate.longest_jump_px;
-  const jumpUnit = estimate.longest_jump_nm === null ? "positions" : "nm";
-  const longest = jump === null ? "" : `The longest jump is ${number(jump)} ${jumpUnit}. `;
-  setText($("#plan-facts"), `${longest}Reading fewer detector pixels never lowers the dose.`);
+  const jumps = describeJumps(estimate);
+  setText($("#plan-facts"), `${jumps}Reading fewer detector pixels never lowers the dose.`);
   fillList($("#plan-warnings"), estimate.warnings);
   $("#preview").classList.remove("stale");
+}
+
+function describeJumps(estimate) {
+  if (estimate.longest_jump_px === null) return "";
+  const [key, unit] = estimate.longest_jump_nm === null ? ["px", "positions"] : ["nm", "nm"];
+  const [typical, longest] = ["typical", "longest"].map((n) => estimate[`${n}_jump_${key}`]);
+  return `A typical jump is ${number(typical)} ${unit}, and the longest ${number(longest)}. `;
 }
 
 /** Kept pixels are bright, and the rest of their rows dim. */

@@ -32,7 +32,8 @@ def test_reconstruct_writes_what_the_library_gives(run, tmp_path):
     np.savetxt("positions.csv", positions, "%d", ",", header="row,col", comments="")
     answer = run(
         f"reconstruct frames.npy --positions positions.csv --scan 18x25 {OPTICS} --dark dark.npy "
-        "--atoms 12 --patch 4 --bad-pixels 1,2;3,4 --descan OFF --save-cube --save-model --out out",
+        "--atoms 12 --patch 4 --bad-pixels 1,2;3,4 --descan OFF --save-cube --save-model --out out "
+        "--correct Lag,drift",
         *("--virtual-detector", "Wedge: 1.5 – 4 px :sector=-45, 45:offset=(0,−1)"),
     )
     wedge = VirtualDetector(
@@ -43,6 +44,7 @@ def test_reconstruct_writes_what_the_library_gives(run, tmp_path):
         bpfa={"atoms": 12, "patch": 4},
         bad_pixels=[(1, 2), (3, 4)],
         descan="off",
+        correct=("drift", "lag"),
     )
     expected = reconstruct(frames, positions, shape, optics=scenes.OPTICS, settings=settings)
     report = json.loads((tmp_path / "out/report.json").read_text())
@@ -68,6 +70,7 @@ def test_reconstruct_writes_what_the_library_gives(run, tmp_path):
         ("--virtual-detector 10-20", "NAME:INNER-OUTER"),
         ("--virtual-detector a:10-20:twist=1,2", "NAME:INNER-OUTER"),
         ("--descan 0,0.1", "auto, off or numbers"),
+        ("--correct none,lag", "some of lens,drift,lag,current"),
         ("--descan=", "auto, off or numbers"),
         ("--bad-pixels 1,2,3", "auto, none or numbers"),
         ("--method none --save-model", "leave --save-model out"),
