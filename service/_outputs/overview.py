@@ -1,32 +1,27 @@
-"""The labelled picture of a result."""
+"""The labelled picture of a result. Matplotlib would take longer over it than recovery does."""
 
-import io
 import math
 import textwrap
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import hsv_to_rgb
-from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore[import-untyped]
 from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
 
 from sparse4d._report import Report
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.service._outputs.captions import Captions, captions, percent, short_exponent
-from sparse4d.service._outputs.png import colour_map, rgba
-from sparse4d.service._outputs.record import SOFTWARE, record_json
+from sparse4d.service._outputs.png import colour_map, encode_png, rgba
+from sparse4d.service._outputs.record import record_json
 from sparse4d.service._outputs.styles import display_range, style
 
-# Lengths are points, from the top left. At this resolution a panel has 512 pixels a side.
-_DPI = 96
-_COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 384, 24, 32, 34, 62, 26
+# Lengths are pixels, from the top left.
+_COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 512, 32, 42, 46, 82, 35
 _WIDTH = 2 * _MARGIN + _COLUMNS * _SIDE + (_COLUMNS - 1) * _GAP
 _LETTERS_A_LINE = 185
 _PAPER, _BLANK, _INK, _FAINT, _ALERT = "#12151b", "#0a1c38", "#eef1f5", "#a4adba", "#ffc24d"
@@ -50,13 +45,11 @@ class _Panel:
 def overview_png(
     images: Mapping[str, NDArray[Any]], report: Report, provenance: Mapping[str, Any]
 ) -> bytes:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a label in any script
-        words = captions(images.get("sampled"), report, provenance)
-        return _sheet(images, report, words).png(record_json(report, provenance))
+    words = captions(images.get("sampled"), report, provenance)
+    return encode_png(np.asarray(_sheet(images, report, words)), record_json(report, provenance))
 
 
-def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) -> "_Sheet":
+def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) -> Image.Image:
     panels = _panels(images, report, words.origin)
     alerts = [
         line
@@ -64,9 +57,9 @@ def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) 
         for line in textwrap.wrap(f"Warning: {warning}", _LETTERS_A_LINE, subsequent_indent="    ")
     ]
     rows, columns = panels[0].image.shape[:2] if panels else (1, 1)
-    tall = min(max(round(_SIDE * rows / columns), 120), 2 * _SIDE)
-    top, pitch = 76 + _LINE * (len(words.facts) + len(alerts)), _ABOVE + tall + _BELOW
-    sheet = _Sheet(top + pitch * math.ceil(len(panels) / _COLUMNS) + 12)
+    tall = min(max(round(_SIDE * rows / columns), 160), 2 * _SIDE)
+    top, pitch = 102 + _LINE * (len(words.facts) + len(alerts)), _ABOVE + tall + _BELOW
+    sheet = Image.new("RGB", (_WIDTH, top + pitch * math.ceil(len(panels) / _COLUMNS) + 16), _PAPER)
     _heading(sheet, words, alerts)
     for index, panel in enumerate(panels):
         row, column = divmod(index, _COLUMNS)
@@ -98,82 +91,62 @@ def _note(name: str, report: Report, origin: str) -> str:
     return _NOT_OF_THE_SPECIMEN.get(name, origin)
 
 
-class _Sheet:
-    """A figure that is addressed in points."""
-
-    def __init__(self, height: int) -> None:
-        self._height = height
-        self._figure = Figure((_WIDTH / 72, height / 72), dpi=72, facecolor=_PAPER)
-
-    def text(self, x: float, y: float, text: str, size: int, colour: str, **more: Any) -> None:
-        place = x / _WIDTH, 1 - y / self._height
-        self._figure.text(
-            *place, text, size=size, color=colour, parse_math=False, usetex=False, **more
-        )
-
-    def title(self, x: float, y: float, text: str, size: int, room: float) -> None:
-        while _width(text, size, "bold") > room:
-            text = text.removesuffix("…")[:-1] + "…"
-        self.text(x, y, text, size, _INK, weight="bold")
-
-    def picture(
-        self, box: tuple[float, float, float, float], pixels: NDArray[Any], **more: Any
-    ) -> Axes:
-        x, y, width, height = box
-        axes = self._figure.add_axes(
-            (x / _WIDTH, 1 - (y + height) / self._height, width / _WIDTH, height / self._height)
-        )
-        axes.set_axis_off()
-        axes.imshow(pixels, origin="upper", **more)
-        return axes
-
-    def png(self, record: str) -> bytes:
-        buffer = io.BytesIO()
-        metadata = {"Software": SOFTWARE, "Description": record}
-        self._figure.savefig(buffer, format="png", dpi=_DPI, facecolor=_PAPER, metadata=metadata)
-        return buffer.getvalue()
+@cache
+def _font(size: int, bold: bool = False) -> ImageFont.FreeTypeFont:
+    """Return DejaVu Sans, which Matplotlib brings along on every platform."""
+    package = find_spec("matplotlib")
+    assert package and package.origin
+    folder = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf"
+    return ImageFont.truetype(folder / f"DejaVuSans{'-Bold' * bold}.ttf", size)
 
 
-def _width(text: str, size: int, weight: str = "normal") -> float:
-    font = FontProperties(size=size, weight=weight)
-    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+def _title(pen: ImageDraw.ImageDraw, x: int, y: int, text: str, size: int, room: float) -> None:
+    font = _font(size, bold=True)
+    while font.getlength(text) > room and len(text) > 1:
+        text = text.removesuffix("…")[:-1] + "…"
+    pen.text((x, y), text, _INK, font, "ls")
 
 
-def _heading(sheet: _Sheet, words: Captions, alerts: list[str]) -> None:
-    sheet.title(_MARGIN, 50, words.title, 28, _WIDTH - 2 * _MARGIN - _SIDE)
+def _heading(sheet: Image.Image, words: Captions, alerts: list[str]) -> None:
+    pen = ImageDraw.Draw(sheet)
+    _title(pen, _MARGIN, 67, words.title, 37, _WIDTH - 2 * _MARGIN - _SIDE)
     if words.simulated:
-        badge = {"boxstyle": "round,pad=0.4", "facecolor": _ALERT, "linewidth": 0}
-        text = "SIMULATED: no specimen was exposed"
-        sheet.text(
-            _WIDTH - _MARGIN - 6, 46, text, 16, _PAPER, ha="right", weight="bold", bbox=badge
-        )
+        text, font, right = "SIMULATED: no specimen was exposed", _font(21, True), _WIDTH - _MARGIN
+        pen.rounded_rectangle((right - font.getlength(text) - 20, 35, right, 73), 8, _ALERT)
+        pen.text((right - 10, 61), text, _PAPER, font, "rs")
     for index, line in enumerate(words.facts):
-        sheet.text(_MARGIN, 82 + _LINE * index, line, 17, _FAINT if index else _INK)
+        pen.text((_MARGIN, 109 + _LINE * index), line, _FAINT if index else _INK, _font(22), "ls")
     for index, line in enumerate(alerts, len(words.facts)):
-        sheet.text(_MARGIN, 82 + _LINE * index, line, 16, _ALERT)
+        pen.text((_MARGIN, 109 + _LINE * index), line, _ALERT, _font(21), "ls")
 
 
-def _draw(sheet: _Sheet, panel: _Panel, box: tuple[int, int, int, int], report: Report) -> None:
-    x, y, width, height = box
-    sheet.title(x, y - 10, panel.title, 17, width - _width(panel.note, 13) - 10)
-    sheet.text(x + width, y - 10, panel.note, 13, _FAINT, ha="right")
+def _draw(
+    sheet: Image.Image, panel: _Panel, box: tuple[int, int, int, int], report: Report
+) -> None:
+    pen, (x, y, width, height), (rows, columns) = ImageDraw.Draw(sheet), box, panel.image.shape[:2]
+    _title(pen, x, y - 13, panel.title, 22, width - _font(17).getlength(panel.note) - 13)
+    pen.text((x + width, y - 13), panel.note, _FAINT, _font(17), "rs")
     pixels = rgba(panel.name, panel.image, *panel.limits)
     pixels[pixels[..., 3] == 0] = [*bytes.fromhex(_BLANK[1:]), 255]
-    coarse = max(panel.image.shape[0] / height, panel.image.shape[1] / width) <= _DPI / 72
-    axes = sheet.picture(
-        box, pixels, aspect="equal", interpolation="nearest" if coarse else "hanning"
-    )
-    _scale_bar(axes, panel.image.shape[1], report.calibration.scan_step_nm)
-    below = y + height + 8
+    zoom = min(height / rows, width / columns)
+    wide, tall = max(1, round(columns * zoom)), max(1, round(rows * zoom))
+    left, top = x + (width - wide) // 2, y + (height - tall) // 2
+    resampling = Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.HAMMING
+    sheet.paste(Image.fromarray(pixels).resize((wide, tall), resampling), (left, top))
+    positions, label = scale_bar_length(columns, report.calibration.scan_step_nm)
+    _scale_bar(sheet, left + 10, top + tall - 10, max(1, round(positions * zoom)), label)
+    below = y + height + 11
     if panel.name == "com_field":
-        sheet.picture((x, below - 2, 44, 44), _wheel(), aspect="equal")
-        sheet.text(x + 54, below + 26, "hue: direction, brightness: magnitude", 14, _FAINT)
+        wheel = _wheel(58)
+        sheet.paste(wheel, (x, below - 3), wheel)
+        legend = "hue: direction, brightness: magnitude"
+        pen.text((x + 72, below + 35), legend, _FAINT, _font(19), "ls")
         return
-    sheet.picture((x, below, width, 10), colour_map(panel.name)[None], aspect="auto")
+    sheet.paste(Image.fromarray(colour_map(panel.name)[None]).resize((width, 13)), (x, below))
     low, high = _tick_labels(*panel.limits)
-    unit = report.units.get(panel.name, "")[:30]
-    for share, text, align in ((0, low, "left"), (0.5, unit, "center"), (1, high, "right")):
-        sheet.text(x + share * width, below + 28, text, 14, _FAINT, ha=align)
+    unit = " ".join(report.units.get(panel.name, "").split())[:30]
+    for share, text, anchor in ((0, low, "ls"), (0.5, unit, "ms"), (1, high, "rs")):
+        pen.text((x + share * width, below + 37), text, _FAINT, _font(19), anchor)
 
 
 def _tick_labels(low: float, high: float) -> list[str]:
@@ -193,27 +166,20 @@ def scale_bar_length(columns: int, step_nm: float | None) -> tuple[float, str]:
     return length / step_nm, f"{length / 1e3:g} µm" if length >= 1e3 else f"{length:g} nm"
 
 
-def _scale_bar(axes: Axes, columns: int, step_nm: float | None) -> None:
-    positions, label = scale_bar_length(columns, step_nm)
-    bar = AnchoredSizeBar(
-        axes.transData,
-        positions,
-        label,
-        "lower left",
-        pad=0.4,
-        borderpad=0.5,
-        sep=4,
-        size_vertical=positions / 16,
-        color="white",
-        label_top=True,
-        fontproperties=FontProperties(size=15, weight="bold"),
-    )
-    bar.patch.set(facecolor="black", alpha=0.8, linewidth=0)
-    axes.add_artist(bar)
+def _scale_bar(sheet: Image.Image, left: int, bottom: int, length: int, label: str) -> None:
+    pen, font = ImageDraw.Draw(sheet, "RGBA"), _font(20, bold=True)
+    width = round(max(length, font.getlength(label))) + 16
+    pen.rectangle((left, bottom - 46, left + width, bottom), (0, 0, 0, 204))
+    start = left + (width - length) // 2
+    pen.rectangle((start, bottom - 15, start + length - 1, bottom - 8), "white")
+    pen.text((left + width / 2, bottom - 22), label, "white", font, "ms")
 
 
-def _wheel() -> NDArray[np.float64]:
-    y, x = np.mgrid[-1:1:88j, -1:1:88j]
+def _wheel(side: int) -> Image.Image:
+    y, x = np.indices((2 * side, 2 * side)) / side - 1
     radius, hue = np.hypot(x, y), np.arctan2(y, x) / (2 * np.pi) % 1
-    colours = hsv_to_rgb(np.dstack([hue, np.ones_like(hue), np.minimum(radius, 1)]))
-    return np.dstack([colours, radius <= 1])
+    levels = np.dstack([hue, np.ones_like(hue), np.minimum(radius, 1)])
+    wheel = Image.frombytes("HSV", hue.shape, (255 * levels).astype(np.uint8).tobytes())
+    wheel = wheel.convert("RGB")
+    wheel.putalpha(Image.fromarray(radius <= 1))
+    return wheel.reduce(2)
