@@ -4,10 +4,15 @@ import math
 import threading
 import time
 from collections.abc import Callable, Generator
+from dataclasses import dataclass
 
 from sparse4d._detector import DetectorInfo
-from sparse4d._errors import one_line
+from sparse4d.drivers._beam_stop import ANSWER_S, BeamStop
 from sparse4d.drivers._interface import Batch, Detector, DetectorError, Exposure, ScanGenerator
+
+_START_S = 1.0  # a stop waits this long for a start that is under way
+_CONFIRM_S = 2.0  # and the end of a run this long for the stop; it is still asked for afterwards
+_QUIET_S = 2.0
 
 
 class _OutOfReach:
@@ -37,6 +42,19 @@ class InternalTrigger(_OutOfReach):
         self._trigger()
 
 
+@dataclass
+class _Progress:
+    """How far one run has come."""
+
+    exposure: Exposure
+    armed: bool = False
+    starting: bool = False
+    """`ScanGenerator.start` has been called and has not returned."""
+    started_at_s: float | None = None
+    reached: int = 0
+    """The index after the furthest frame."""
+
+
 class Instrument:
     """Loads the list, arms the detector, starts the beam, and stops both on every way out.
 
@@ -45,17 +63,12 @@ class Instrument:
 
     def __init__(self, detector: Detector, scanner: ScanGenerator | None = None) -> None:
         self._detector, self._scanner = detector, scanner
-        self._lock = threading.RLock()  # a stop comes wholly before the start, or wholly after it
-        self._describing = threading.Lock()
+        self._beam_stop = BeamStop(lambda: scanner.stop() if scanner is not None else None)
+        self._changed = threading.Condition()  # never held while the hardware is asked
+        self._describing, self._disarming = threading.Lock(), threading.Lock()
         self._description: DetectorInfo | None = None
-        self._in_use = False
-        self._stop_wanted = False
-        self._armed = False
-        self._stop_failure: Exception | None = None
-        self._exposure: Exposure | None = None
-        self._started_s: float | None = None
-        self._blanked_s: float | None = None
-        self._reached = 0
+        self._in_use = self._stop_wanted = False
+        self._progress: _Progress | None = None
 
     def describe(self) -> DetectorInfo:
         """Ask the camera what it is. A run is never disturbed: it gets the last answer."""
@@ -70,14 +83,24 @@ class Instrument:
     @property
     def exposed(self) -> int:
         """How far down the list the beam may have gone in the last run."""
-        if self._scanner is None or self._exposure is None or self._started_s is None:
-            return self._reached
-        whole = len(self._exposure.positions)
-        if isinstance(self._scanner, _OutOfReach) or self._blanked_s is None:
+        if (progress := self._progress) is None:
+            return 0
+        if self._scanner is None or progress.started_at_s is None:
+            return progress.reached
+        whole, blanked_at_s = len(progress.exposure.positions), self._beam_stop.blanked_at_s
+        if isinstance(self._scanner, _OutOfReach) or blanked_at_s is None or progress.starting:
             return whole
         # Frames can be lost, but no position lasts less than the dwell.
-        dwells = (self._blanked_s - self._started_s) * 1e3 / self._exposure.dwell_ms
-        return min(whole, max(self._reached, math.floor(dwells) + 1))
+        dwells = (blanked_at_s - progress.started_at_s) * 1e3 / progress.exposure.dwell_ms
+        return min(whole, max(progress.reached, math.floor(dwells) + 1))
+
+    @property
+    def stop_problem(self) -> str | None:
+        """Why the beam may be on after a stop. Until this is None the stop is repeated."""
+        progress = self._progress
+        if self._stop_wanted and progress and progress.starting:
+            return "the scan generator has not answered the start"
+        return self._beam_stop.problem
 
     def run(
         self, exposure: Exposure, on_armed: Callable[[], None] = lambda: None
@@ -88,94 +111,136 @@ class Instrument:
                 raise DetectorError("the detector is in the middle of a run; stop that one first")
             self._in_use = True
         try:
-            yield from self._run(exposure, on_armed)
+            self._require_blanked()
+            self._progress = progress = _Progress(exposure)
+            if not self._stop_wanted:
+                yield from self._run(progress, on_armed)
         finally:
             self._in_use = False
 
     def stop(self) -> None:
-        """End the run from any thread, and refuse to start another until `reset`."""
-        with self._lock:
-            self._stop_wanted = True
-            if self._armed:
-                self._halt()
+        """End the run from any thread, and refuse to start another until `reset`.
+
+        It does not wait long for the scan generator: see `stop_problem`.
+        """
+        with self._changed:
+            is_news, self._stop_wanted = not self._stop_wanted, True
+            progress = self._progress
+            if not (is_news and progress and progress.armed):
+                return
+            self._changed.wait_for(lambda: not progress.starting, _START_S)
+        self._stop_beam_then_camera(progress)
 
     def reset(self) -> None:
         """Forget an earlier `stop`."""
-        with self._lock:
+        with self._changed:
             self._stop_wanted = False
 
+    def blank(self, *, insist: bool = True) -> bool:
+        """Stop a beam that an earlier program may have left on. Return whether that is confirmed.
+
+        If not, and with `insist`, the stop is repeated and no run starts until it is.
+        """
+        self._beam_stop.ask()
+        if not (confirmed := self._beam_stop.wait(_CONFIRM_S)) and not insist:
+            self._beam_stop.give_up()
+        return confirmed
+
+    def _require_blanked(self) -> None:
+        if not self._beam_stop.wait(_CONFIRM_S) and (problem := self._beam_stop.problem):
+            raise DetectorError(
+                f"the scan could not be stopped ({problem}); blank the beam by hand"
+            )
+
     def _run(
-        self, exposure: Exposure, on_armed: Callable[[], None]
+        self, progress: _Progress, on_armed: Callable[[], None]
     ) -> Generator[Batch, None, None]:
-        with self._lock:
-            self._exposure, self._reached = exposure, 0
-            self._started_s = self._blanked_s = self._stop_failure = None
-            if self._stop_wanted:
-                return
+        frames, failure = None, None
         try:
             if self._scanner is not None:
-                self._scanner.load(exposure)
-            self._detector.arm(exposure)
-        except BaseException:
-            self._halt()
-            raise
-        try:
-            yield from self._expose(on_armed)
-        finally:
-            with self._lock:
-                self._armed = False
-            if self._stop_failure is not None:
-                raise self._stop_failure
-
-    def _expose(self, on_armed: Callable[[], None]) -> Generator[Batch, None, None]:
-        failure = None
-        try:
-            self._start(on_armed)
-        except BaseException as error:
-            # A start that failed may still have moved the beam, so its frames are collected.
-            failure = error
-            self._halt()
-        frames = None
-        try:
+                self._scanner.load(progress.exposure)
+            self._detector.arm(progress.exposure)
+            try:
+                self._start(progress, on_armed)
+            except BaseException as error:
+                # A start that failed may still have moved the beam, so its frames are collected.
+                failure = error
+                self._stop_beam_then_camera(progress)
             frames = self._detector.frames()
             for batch in frames:
-                self._reached = max(self._reached, batch.first + len(batch.frames))
+                self._note(progress, batch)
                 yield batch
         except DetectorError:
             if failure is None:
                 raise
         finally:
-            self._halt()
-            if isinstance(frames, Generator):
-                frames.close()
+            try:
+                self._finish(progress)
+            finally:
+                if isinstance(frames, Generator):
+                    frames.close()
         if failure is not None:
             raise failure
 
-    def _start(self, on_armed: Callable[[], None]) -> None:
-        with self._lock:
-            self._armed = True
-            if self._stop_wanted:
-                self._halt()
-                return
-            if isinstance(self._scanner, HandOver):
-                self._started_s = time.monotonic()
+    def _start(self, progress: _Progress, on_armed: Callable[[], None]) -> None:
+        with self._changed:
+            progress.armed, too_late = True, self._stop_wanted
+            if isinstance(self._scanner, HandOver) and not too_late:
+                progress.started_at_s = time.monotonic()
+        if too_late:
+            self._stop_beam_then_camera(progress)
+            return
         on_armed()
-        with self._lock:
-            if self._scanner is not None and not self._stop_wanted:
-                self._started_s = time.monotonic()
-                self._scanner.start()
+        with self._changed:
+            if self._scanner is None or self._stop_wanted:
+                return
+            progress.starting, progress.started_at_s = True, time.monotonic()
+        try:
+            self._scanner.start()
+        finally:
+            with self._changed:
+                self._beam_stop.beam_started()
+                if self._stop_wanted:  # a stop that overtook the start has stopped nothing
+                    self._beam_stop.ask()
+                progress.starting = False
+                self._changed.notify_all()
 
-    def _halt(self) -> None:
-        """Stop the beam, then the detector, so that nothing is exposed unrecorded."""
-        with self._lock:
-            try:
-                if self._scanner is not None:
-                    self._scanner.stop()
-            except Exception as error:
-                self._stop_failure = DetectorError(
-                    f"the scan could not be stopped ({one_line(error)}); blank the beam by hand"
-                )
-            else:
-                self._stop_failure = None
-                self._blanked_s = self._blanked_s or time.monotonic()
-            self._detector.stop()
+    def _note(self, progress: _Progress, batch: Batch) -> None:
+        before, whole = progress.reached, len(progress.exposure.positions)
+        progress.reached = max(before, batch.first + len(batch.frames))
+        if before < whole <= progress.reached:
+            # Whoever takes the last frames may be slow, and must know by then if the beam is on.
+            self._beam_stop.ask()
+            self._beam_stop.wait(ANSWER_S)
+
+    def _stop_beam_then_camera(self, progress: _Progress) -> None:
+        self._beam_stop.ask()
+        if self._beam_stop.wait(ANSWER_S) and not progress.starting:
+            self._stop_camera(progress)
+        else:
+            threading.Thread(target=self._record_meanwhile, args=(progress,), daemon=True).start()
+
+    def _record_meanwhile(self, progress: _Progress) -> None:
+        """A beam that will not stop goes on exposing, so the camera runs while frames come."""
+        reached = None
+        while progress.starting or reached != progress.reached:
+            reached = progress.reached
+            if progress.starting:
+                time.sleep(ANSWER_S)
+            elif self._beam_stop.wait(_QUIET_S + progress.exposure.dwell_ms / 1e3):
+                break
+        self._stop_camera(progress)
+
+    def _stop_camera(self, progress: _Progress) -> None:
+        with self._disarming:
+            if progress.armed:  # or else the camera may be in its next run
+                self._detector.stop()
+
+    def _finish(self, progress: _Progress) -> None:
+        self._beam_stop.ask()
+        try:
+            self._require_blanked()
+        finally:
+            with self._disarming:
+                progress.armed = False
+                self._detector.stop()

@@ -40,7 +40,7 @@ def acquire(
     from sparse4d.client import Client
     from sparse4d.service._acquire import private_service, run_to_folder
     from sparse4d.service._config import load_config
-    from sparse4d.service._lifeline import interrupt_on_sigterm
+    from sparse4d.service._lifeline import interrupt_when_ended
 
     if stop and "order" not in wanted.scan.model_fields_set:
         scan = wanted.scan.model_copy(update={"order": "progressive"})
@@ -55,7 +55,7 @@ def acquire(
         )
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; name a folder")
-    interrupt_on_sigterm()
+    interrupt_when_ended()
     with contextlib.ExitStack() as stack:
         if url:
             client = stack.enter_context(Client(url))

@@ -27,7 +27,7 @@ def serve(
 ) -> None:
     """Run the service: the API with its page, the worker, and the detectors' drivers."""
     from sparse4d.service._config import load_config
-    from sparse4d.service._lifeline import interrupt_on_sigterm
+    from sparse4d.service._lifeline import interrupt_when_ended
     from sparse4d.service._logging import start_logging
     from sparse4d.service._supervisor import supervised
 
@@ -42,7 +42,7 @@ def serve(
         detectors=detectors,
     )
     start_logging("supervisor")
-    interrupt_on_sigterm()
+    interrupt_when_ended()
     with (
         contextlib.suppress(KeyboardInterrupt),
         supervised(settings, worker=not no_worker) as service,

@@ -8,6 +8,7 @@ import pytest
 from sparse4d import Readout
 from sparse4d._readout import pixel_grid
 from sparse4d.drivers import Batch, DetectorError, DetectorInfo, Exposure, HandOver, Instrument
+from tests.services import until
 
 EXPOSURE = Exposure(np.zeros((3, 2), np.int32), (4, 5), 60_000, pixel_grid(Readout(), (2, 3)), 1)
 STOPS = ["beam.stop", "camera.stop"]
@@ -121,6 +122,7 @@ def test_a_beam_that_cannot_be_stopped_is_reported_and_counts_as_exposing(instru
         run.close()
     assert "camera.stop" in calls
     assert instrument.exposed == 3
+    hooks.clear()
 
 
 def test_a_run_is_disturbed_neither_by_describing_nor_by_another_run(instrument, calls):
@@ -142,3 +144,90 @@ def test_after_a_hand_over_the_whole_list_counts_as_exposed(calls, hooks):
     next(run)
     run.close()
     assert instrument.exposed == 3
+
+
+def refusing(times):
+    left = iter(range(times))
+
+    def hook():
+        if next(left, None) is not None:
+            raise OSError("busy")
+
+    return hook
+
+
+def test_a_refused_stop_is_repeated_and_only_then_is_the_camera_stopped(instrument, calls, hooks):
+    run = instrument.run(EXPOSURE)
+    next(run)
+    calls.clear()
+    hooks["beam.stop"] = refusing(3)
+    instrument.stop()
+    until(lambda: "camera.stop" in calls)
+    assert calls == ["beam.stop"] * 3 + STOPS
+    assert instrument.stop_problem is None
+
+
+def test_while_the_beam_will_not_stop_its_frames_are_taken_and_nothing_starts(
+    instrument, calls, hooks
+):
+    run = instrument.run(EXPOSURE)
+    next(run)
+    hooks["beam.stop"] = raising(OSError("unplugged"))
+    instrument.stop()
+    assert until(lambda: instrument.stop_problem) == "unplugged"
+    assert "camera.stop" not in calls
+    assert [next(run).first, next(run).first] == [1, 2]
+    with pytest.raises(DetectorError, match="unplugged"):
+        next(run)
+    instrument.reset()
+    with pytest.raises(DetectorError, match="unplugged"):
+        next(instrument.run(EXPOSURE))
+    assert calls.count("beam.load") == 1
+    hooks.clear()
+    until(lambda: instrument.stop_problem is None)
+    assert len(list(instrument.run(EXPOSURE))) == 3
+
+
+def test_a_stop_that_hangs_is_overtaken_by_another(instrument, hooks):
+    never = threading.Event()
+    hooks["beam.stop"] = never.wait
+    run = instrument.run(EXPOSURE)
+    next(run)
+    instrument.stop()
+    assert until(lambda: instrument.stop_problem) == "the scan generator does not answer"
+    hooks.clear()
+    until(lambda: instrument.stop_problem is None)
+    run.close()
+    assert instrument.exposed == 1
+    never.set()
+
+
+def test_a_start_that_hangs_neither_blocks_the_stop_nor_outlives_it(instrument, calls, hooks):
+    answered = threading.Event()
+    hooks["beam.start"] = answered.wait
+    runner = threading.Thread(target=lambda: next(instrument.run(EXPOSURE)))
+    runner.start()
+    until(lambda: "beam.start" in calls)
+    instrument.stop()
+    until(lambda: "beam.stop" in calls)
+    assert "not answered the start" in instrument.stop_problem
+    assert (instrument.exposed, "camera.stop" in calls) == (3, False)
+    calls.clear()
+    answered.set()
+    runner.join()
+    assert next(call for call in calls if call.endswith("stop")) == "beam.stop"
+    assert instrument.stop_problem is None
+
+
+def test_the_beam_is_blanked_before_the_last_frame_is_handed_on(instrument, calls):
+    run = instrument.run(EXPOSURE)
+    assert [next(run).first for _ in range(3)] == [0, 1, 2]
+    until(lambda: "beam.stop" in calls)
+
+
+def test_a_blanking_that_is_not_insisted_on_leaves_the_instrument_usable(instrument, hooks):
+    hooks["beam.stop"] = raising(OSError("nothing is loaded"))
+    assert not instrument.blank(insist=False)
+    hooks.clear()
+    assert instrument.stop_problem is None
+    assert len(list(instrument.run(EXPOSURE))) == 3
