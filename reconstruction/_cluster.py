@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from sparse4d._errors import InputError, one_line
+from sparse4d._extras import install_advice
 from sparse4d.reconstruction._device.gpus import find_gpus
 
 Result = TypeVar("Result")
@@ -20,12 +21,17 @@ Result = TypeVar("Result")
 CONNECT_S = 10.0
 PATIENCE_S = 60.0  # how long work waits on a cluster that has no worker
 WORKER_BYTES = 1500 << 20  # what a point of a sweep may take
+_DROPPED = "the Dask scheduler dropped the work; check that it is up and run this again"
+_CONNECT_ERRORS = (OSError, ValueError, TypeError, RuntimeError)
 _DASK_SETTINGS = {
     # Arguments travel inside the task on purpose: there they outlive a worker's death.
     "distributed.admin.large-graph-warning-threshold": "4GiB",
     # Dask always opens an HTTP port for each process; ours serve nothing.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # This long after a local worker dies, Dask gives it up for good if it is not there: even
+    # if it is still restarting, or came back and has just died again.
+    "distributed.deploy.lost-worker-timeout": "36500d",
 }
 
 
@@ -44,22 +50,22 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
         import dask
         import distributed
     except ImportError:
-        raise InputError("a scheduler needs Dask; install sparse4d[cluster]") from None
+        raise InputError(f"a scheduler needs Dask; {install_advice('cluster')}") from None
     with ExitStack() as stack:
         # Dask sets its workers' thread counts by way of this process's environment.
         stack.callback(_restore_environment, dict(os.environ))
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         local = address.strip().lower() == "local"
         scheduler = stack.enter_context(_local_cluster()) if local else address.strip()
+        connect = partial(distributed.Client, scheduler, timeout=CONNECT_S, set_as_default=False)
         try:
-            client = distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            executor = DaskExecutor(connect)
+        except _CONNECT_ERRORS as error:
             raise InputError(
                 f"no Dask scheduler answers at {address!r} ({one_line(error)[:200]}); "
                 "check the address, such as tcp://HOST:8786, or use 'local'"
             ) from None
-        stack.callback(client.close)
-        executor = DaskExecutor(client)
+        stack.callback(lambda: executor.client.close())
         stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         yield executor
 
@@ -95,7 +101,8 @@ def _local_cluster() -> Iterator[Any]:
     try:
         security = Security.temporary()
     except ImportError:
-        raise InputError("a local cluster needs cryptography; install sparse4d[cluster]") from None
+        advice = install_advice("cluster")
+        raise InputError(f"a local cluster needs cryptography; {advice}") from None
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     environments = worker_environments(find_gpus()[0], CPU_COUNT, MEMORY_LIMIT, visible)
     with TemporaryDirectory(prefix="sparse4d-", ignore_cleanup_errors=True) as scratch:
@@ -129,9 +136,10 @@ def dask_setup(worker: Any) -> None:
 class DaskExecutor(Executor):
     """Dask's own executor, with a limit on every wait and its failures put in plain words."""
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
-        self._dask = client.get_executor(pure=False)
+    def __init__(self, connect: Callable[[], Any]) -> None:
+        self.client = connect()
+        self._connect = connect
+        self._connecting = threading.Lock()
         self._pending: set[Future[Any]] = set()
         self._closed = threading.Event()
         threading.Thread(target=self._watch, name="cluster-watch", daemon=True).start()
@@ -139,10 +147,9 @@ class DaskExecutor(Executor):
     def submit(self, fn: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
         if self._closed.is_set():
             raise RuntimeError("cannot schedule new futures after shutdown")
-        if self.client.status != "running":
-            raise ConnectionError("the Dask scheduler has gone; start it and run this again")
+        dask = self._connected_client().get_executor(pure=False)
         # Bound here, so that Dask reads no argument as an option or a task of its own.
-        remote = self._dask.submit(partial(_call, partial(fn, *args, **kwargs)))
+        remote = dask.submit(partial(_call, partial(fn, *args, **kwargs)))
         future: Future[Result] = Future()
         self._pending.add(future)
         future.add_done_callback(self._pending.discard)
@@ -158,6 +165,27 @@ class DaskExecutor(Executor):
                 future.exception()
         self._closed.set()
 
+    def _connected_client(self) -> Any:
+        """Replace a client that has lost its scheduler: after CONNECT_S it would never retry."""
+        with self._connecting:
+            stream = self.client.scheduler_comm
+            # A client whose scheduler said goodbye still calls itself running.
+            if self.client.status != "running" or stream is None or stream.closed():
+                self._fail_pending(_DROPPED)
+                with suppress(Exception):  # it may be half way through closing itself
+                    self.client.close()
+                try:
+                    self.client = self._connect()
+                except _CONNECT_ERRORS:
+                    advice = "the Dask scheduler has gone; start it and run this again"
+                    raise ConnectionError(advice) from None
+            return self.client
+
+    def _fail_pending(self, advice: str) -> None:
+        for future in self._pending.copy():
+            with suppress(InvalidStateError):
+                future.set_exception(ConnectionError(advice))
+
     def _watch(self) -> None:
         """Dask waits for a worker for ever; give up after a while."""
         last_seen = time.monotonic()
@@ -165,10 +193,9 @@ class DaskExecutor(Executor):
             if not self._pending or self._has_workers():
                 last_seen = time.monotonic()
             elif time.monotonic() - last_seen > PATIENCE_S:
-                advice = f"the Dask cluster had no worker for {PATIENCE_S:g} s; start one"
-                for future in self._pending.copy():
-                    with suppress(InvalidStateError):
-                        future.set_exception(ConnectionError(advice))
+                self._fail_pending(
+                    f"the Dask cluster had no worker for {PATIENCE_S:g} s; start one"
+                )
 
     def _has_workers(self) -> bool:
         try:
@@ -193,8 +220,7 @@ def _settle(future: Future[Any], remote: Future[Any]) -> None:
 
     with suppress(InvalidStateError):  # it was cancelled, or given up on
         if remote.cancelled():
-            lost = "the Dask scheduler dropped the work; check that it is up and run this again"
-            future.set_exception(ConnectionError(lost))
+            future.set_exception(ConnectionError(_DROPPED))
         elif isinstance(remote.exception(), KilledWorker):
             died = "every Dask worker that took this task died; check their memory and logs"
             future.set_exception(ConnectionError(died))

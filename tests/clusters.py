@@ -1,11 +1,13 @@
 """A real Dask cluster of two worker processes, and a way to lose one of them."""
 
 import os
-import threading
-import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
+import dask
 import psutil
 
 from sparse4d.reconstruction._cluster import cluster
@@ -13,35 +15,32 @@ from sparse4d.reconstruction._cluster import cluster
 
 @contextmanager
 def two_workers():
-    with patch("dask.system.CPU_COUNT", 2), cluster("local") as executor:
+    # Unless `cluster` overrules this, every restart is too slow, as some are on a busy machine.
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with impatient, patch("dask.system.CPU_COUNT", 2), cluster("local") as executor:
         yield executor
 
 
 def worker_pids(executor):
-    executor.client.wait_for_workers(2, timeout=60)
+    executor.client.wait_for_workers(2, timeout=120)
     return list(executor.client.run(os.getpid).values())
 
 
 @contextmanager
 def one_worker_killed(executor):
-    """Kill a worker of this cluster while it has a task; fail if none ever had one."""
-    client, finished, killed = executor.client, threading.Event(), []
-    client.wait_for_workers(2, timeout=60)
-    pids = client.run(os.getpid)
+    """Kill the first worker that takes a task; fail if none does."""
+    submit = executor.submit
 
-    def kill():
-        while not finished.is_set():
-            if busy := [worker for worker, tasks in client.processing().items() if tasks]:
-                psutil.Process(pids[busy[0]]).kill()
-                killed.append(busy[0])
-                return
-            time.sleep(0.005)
+    def kill_once_then(marker, task):
+        with suppress(FileExistsError):
+            marker.touch(exist_ok=False)
+            psutil.Process().kill()
+        return task()
 
-    killer = threading.Thread(target=kill)
-    killer.start()
-    try:
+    def submit_fatally(function, *args, **kwargs):
+        return submit(kill_once_then, killed, partial(function, *args, **kwargs))
+
+    with TemporaryDirectory() as folder, patch.object(executor, "submit", submit_fatally):
+        killed = Path(folder) / "killed"
         yield
-    finally:
-        finished.set()
-        killer.join()
-    assert killed, "no task reached the cluster"
+        assert killed.exists(), "no task reached the cluster"

@@ -23,6 +23,7 @@ from sparse4d.reconstruction._pipeline.self_check import BPFA, small_scan
 from sparse4d.service._sweep import report
 from tests.clusters import one_worker_killed, two_workers, worker_pids
 from tests.service.sweep.sweeps import scores, sweep, write_scan
+from tests.services import until
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,13 @@ def test_arguments_results_and_errors_arrive_as_they_are(executor):
     assert executor.submit(dict, key=(len, "ab")).result(60) == {"key": (len, "ab")}
     with pytest.raises(ZeroDivisionError):
         executor.submit(operator.truediv, 1, 0).result(60)
+
+
+def test_a_killed_worker_comes_back_however_long_its_restart_takes(executor):
+    before = set(worker_pids(executor))
+    with one_worker_killed(executor):
+        assert executor.submit(abs, -1).result(60) == 1
+    assert len(set(worker_pids(executor)) - before) == 1
 
 
 def test_a_sweep_that_loses_a_worker_scores_as_on_one_machine(executor, tmp_path, monkeypatch):
@@ -82,20 +90,50 @@ def test_cancelled_work_does_not_hold_up_a_wait(executor):
     futures = [executor.submit(time.sleep, 0.3) for _ in range(40)]
     for future in futures:
         future.cancel()
-    assert not wait(futures, timeout=2).not_done
+    assert not wait(futures, timeout=0).not_done
+
+
+def in_this_process(workers, port=0):
+    from distributed import LocalCluster
+
+    address = {"host": "127.0.0.1", "protocol": "tcp", "scheduler_port": port}
+    return LocalCluster(
+        n_workers=workers, processes=False, dashboard_address="127.0.0.1:0", **address
+    )
 
 
 def test_work_on_a_cluster_without_workers_ends_with_advice(monkeypatch):
-    from distributed import LocalCluster
-
     monkeypatch.setattr(_cluster, "PATIENCE_S", 0.4)
-    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with (
-        empty,
+        in_this_process(workers=0) as empty,
         cluster(empty.scheduler_address) as executor,
         pytest.raises(ConnectionError, match="no worker"),
     ):
         executor.submit(abs, -1).result(30)
+
+
+@pytest.mark.parametrize("gap", ["brief", "beyond the client's retries"])
+def test_a_scheduler_that_comes_back_is_used_again(gap):
+    with in_this_process(workers=0) as first, cluster(first.scheduler_address) as executor:
+        port, waiting = first.scheduler.port, executor.submit(abs, -1)
+        if gap != "brief":
+            executor.client._timeout = 0.2  # for its retries, and not for connecting afresh
+        first.close()
+        with pytest.raises(ConnectionError, match="dropped the work"):
+            waiting.result(120)
+        if gap != "brief":
+            until(lambda: executor.client.status == "closed")
+        with in_this_process(1, port):
+            assert executor.submit(abs, -2).result(60) == 2
+
+
+def test_work_is_refused_with_advice_while_the_scheduler_is_away(monkeypatch):
+    with in_this_process(workers=0) as first, cluster(first.scheduler_address) as executor:
+        monkeypatch.setitem(executor._connect.keywords, "timeout", 0.2)
+        first.close()
+        until(lambda: executor.client.status != "running")
+        with pytest.raises(ConnectionError, match="has gone; start it"):
+            executor.submit(abs, -1)
 
 
 def test_an_address_where_no_scheduler_answers_is_named(monkeypatch):
@@ -112,7 +150,7 @@ def test_without_an_address_dask_is_not_needed_and_with_one_it_is_asked_for(monk
     monkeypatch.setitem(sys.modules, "distributed", None)
     with cluster(None) as executor:
         assert executor is None
-    with pytest.raises(InputError, match=r"sparse4d\[cluster\]"), cluster("local"):
+    with pytest.raises(InputError, match=r"pip install .*\[cluster\]"), cluster("local"):
         pass
 
 
