@@ -19,18 +19,26 @@ x-cpu: &cpu
   restart: unless-stopped
 
 services:
+  # The API commands the worker over loopback and through the data folder, so they share both.
+  # A network ends with the container that owns it, so its owner does nothing that could fail.
+  network:
+    <<: *cpu
+    entrypoint: [sleep, infinity]
+    healthcheck: {disable: true}
+    ports: ["8000:8000", "5555:5555"]
+    networks: {default: {aliases: [service]}}
+
   service:
     <<: *cpu
     command: [serve, --no-worker]
-    ports: ["8000:8000", "5555:5555"]
+    network_mode: service:network
     volumes: [data:/data]
     stop_grace_period: 20s
 
-  # The API commands the worker over loopback and through the data folder, so they share both.
   worker:
     <<: *gpu
     command: [worker]
-    network_mode: service:service
+    network_mode: service:network
     environment: [SPARSE4D_SCHEDULER]
     volumes: [data:/data]
     stop_grace_period: 20s
@@ -45,7 +53,7 @@ services:
   dask-worker:
     <<: *gpu
     profiles: [dask]
-    entrypoint: [dask, worker, "tcp://scheduler:8786", --nthreads, "1"]
+    entrypoint: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, "0"]
     healthcheck: {disable: true}
     depends_on: [scheduler]
 

@@ -1,6 +1,7 @@
 """The project as others get it: a wheel, a git URL, and the container images' own commands."""
 
 import json
+import logging
 import os
 import re
 import shlex
@@ -93,7 +94,20 @@ def test_the_compose_file():
         assert stage.rstrip().endswith("USER sparse4d")
         if "command" in service:
             run(BIN / "sparse4d", *service["command"], "--help")
-    assert [name for name, service in services.items() if "ports" in service] == ["service"]
+    assert [name for name, service in services.items() if "ports" in service] == ["network"]
+    # A container that joined another's network is cut off when that one restarts.
+    assert {services[name]["network_mode"] for name in ("service", "worker")} == {"service:network"}
+    assert services["network"]["entrypoint"] == ["sleep", "infinity"]
+
+
+def test_no_dask_worker_is_held_to_one_cores_share_of_the_memory():
+    from distributed.worker_memory import parse_memory_limit
+
+    services = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
+    documented = re.search(r"dask worker .*", (ROOT / "docs" / "gpu.md").read_text("utf-8"))[0]
+    for command in (services["dask-worker"]["entrypoint"], documented.split()):
+        limit = command[command.index("--memory-limit") + 1]
+        assert parse_memory_limit(limit, 1, 64, logger=logging.getLogger()) is None
 
 
 def test_the_images_install_and_start_commands(clone, tmp_path):
