@@ -4,6 +4,7 @@ import importlib.util
 
 from sparse4d._detector import Hardware, frame_ms
 from sparse4d._errors import InputError
+from sparse4d._extras import install_advice
 from sparse4d._model import MAX_SIDE
 from sparse4d.drivers._interface import DetectorError, Exposure
 
@@ -28,6 +29,4 @@ def checked_sensor(rows: int, columns: int) -> tuple[int, int]:
 
 def require_extra(extra: str, *modules: str) -> None:
     if absent := [name for name in modules if importlib.util.find_spec(name) is None]:
-        raise DetectorError(
-            f"this driver needs {', '.join(absent)}; run: pip install 'sparse4d[{extra}]'"
-        )
+        raise DetectorError(f"this driver needs {', '.join(absent)}; {install_advice(extra)}")

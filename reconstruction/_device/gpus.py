@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 
 from sparse4d._errors import one_line
+from sparse4d._extras import install_advice
 
 
 def find_gpus() -> tuple[int, str]:
@@ -14,7 +15,7 @@ def find_gpus() -> tuple[int, str]:
     try:
         cupy = import_module("cupy")
     except ImportError:
-        return 0, "CuPy cannot be loaded; install sparse4d[cuda12] or sparse4d[cuda13]"
+        return 0, f"CuPy cannot be loaded; {install_advice('cuda12')} (or cuda13)"
     try:
         return cupy.cuda.runtime.getDeviceCount(), "CUDA shows none; check CUDA_VISIBLE_DEVICES"
     except RuntimeError as error:

@@ -65,7 +65,7 @@ def test_without_a_gpu_auto_is_quiet_and_cuda_names_what_is_missing(monkeypatch)
     with stand_in_installed(gpus=0):
         assert_cpu_only("CUDA_VISIBLE_DEVICES")
     monkeypatch.setitem(sys.modules, "cupy", None)
-    assert_cpu_only(r"install sparse4d\[cuda12\]")
+    assert_cpu_only(r"pip install .*\[cuda12\]")
     monkeypatch.delitem(sys.modules, "cupy")
     monkeypatch.setattr(gpus, "_has_driver", lambda: False)
     assert_cpu_only("no NVIDIA driver")
