@@ -95,7 +95,7 @@ async def extend_acquisition(
     setup = Setup.read(folder.setup)
     ticket = _ticket(idempotency_key, setup.id + asked.model_dump_json(exclude_defaults=True))
     known = already_started(backend.store, ticket.key, ticket.request)
-    if not (known and any(leg.key == ticket.key for leg in setup.legs)):
+    if not (known and any(section.key == ticket.key for section in setup.sections)):
         await backend.detectors.describe(setup.plan.detector, to_expose=True)
         await run_in_threadpool(admission.extend, backend, folder, asked, ticket)
     return await _once_armed(backend, folder, request)
@@ -176,7 +176,7 @@ async def get_missing(
 ) -> Missing:
     """The ranges of the scan list whose frames are not safely stored."""
     if not folder.scan_list(pass_number).exists():
-        return missing_from(np.zeros(_with_pass(folder, pass_number).legs[-1].end, bool), first)
+        return missing_from(np.zeros(_with_pass(folder, pass_number).sections[-1].end, bool), first)
     arguments = {"id": folder.path.name, "pass_number": pass_number, "first": first}
     return Missing.model_validate(await backend.ask("missing", **arguments))
 
@@ -194,7 +194,7 @@ def get_positions(
     """The scan list with its extensions, as far as a fluence budget allows."""
     setup, path = _with_pass(folder, pass_number), folder.scan_list(pass_number)
     whole = read_scan_list(path) if path.exists() else listed(setup.plan.scan, pass_number)
-    positions = whole.positions[first : setup.legs[-1].budget_end]
+    positions = whole.positions[first : setup.sections[-1].budget_end]
     content = export_positions(positions, setup.plan, form, format)
     return Response(content, media_type=MEDIA_TYPES[format])
 

@@ -29,7 +29,7 @@ from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.files import make_folder, write_whole
 from sparse4d.service._store.layout import AcquisitionFolder, write_scan_list
 from sparse4d.service._store.pass_index import PassIndex
-from sparse4d.service._store.records import Leg, ReconstructionRecord, ServiceRecord, Setup
+from sparse4d.service._store.records import ReconstructionRecord, Section, ServiceRecord, Setup
 from sparse4d.service._store.stored import read_reconstruction
 
 
@@ -64,7 +64,7 @@ def start(
 
     as_planned, now = costed(plan, detector), datetime.now(UTC)
     run = ServiceRecord.read(store.service).run
-    leg = Leg(
+    section = Section(
         start=0, end=frames, budget_end=budget_end, stop=asked.stop, service_run=run, key=ticket.key
     )
     setup = Setup(
@@ -78,7 +78,7 @@ def start(
         detector=detector.description,
         driven=backend.config.detectors[plan.detector].driven,
         hand_over=detector.hand_over,
-        legs=(leg,),
+        sections=(section,),
     )
     draft = AcquisitionFolder(store.scratch_file())
     try:
@@ -119,7 +119,7 @@ def extend(
     plan, shape = setup.plan, grid_shape(setup.plan.scan)
     index = PassIndex(folder, 0, plan.estimate.frame_shape)
     visited = np.zeros(shape, bool)
-    visited[tuple(index.exposed(setup.legs, unless_ruled_out=True).T)] = True
+    visited[tuple(index.exposed(setup.sections, unless_ruled_out=True).T)] = True
     before = int(visited.sum())
     count = asked.count or max(1, round((asked.ratio or 0) * math.prod(shape)))
     if asked.stop:
@@ -129,12 +129,12 @@ def extend(
     allowed = checks.within_budget(count, asked.stop, plan, before)
     checks.check_disk(plan, count, 1, store.path, limits)
 
-    more, first = extension(plan.scan, visited, count), setup.legs[-1].end
+    more, first = extension(plan.scan, visited, count), setup.sections[-1].end
     whole = ScanList(
         np.concatenate([index.listed.positions[:first], more.positions]),
         np.concatenate([index.listed.check[:first], more.check]),
     )
-    leg = Leg(
+    section = Section(
         start=first,
         end=first + count,
         budget_end=first + allowed,
@@ -145,7 +145,7 @@ def extend(
     draft = store.scratch_file(".npz")
     try:
         write_scan_list(draft, whole)
-        arguments = {"leg": leg, "stored": index.count, "request": ticket.request}
+        arguments = {"section": section, "stored": index.count, "request": ticket.request}
         ask_worker(store, "extend", id=setup.id, draft=draft.name, **arguments)
     finally:
         draft.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sparse4d._api import Missing
 from sparse4d.service._store.journal import END, PIXEL_TYPES, Entry, JournalFrames, read_entries
 from sparse4d.service._store.layout import AcquisitionFolder, read_scan_list
-from sparse4d.service._store.records import Leg
+from sparse4d.service._store.records import Section
 
 _MOST_RANGES = 10_000
 
@@ -58,31 +58,33 @@ class PassIndex:
     def stored_through(self) -> int:
         return len(self.stored) if self.count == len(self.stored) else int(self.stored.argmin())
 
-    def end_of(self, leg: Leg) -> tuple[int, int] | None:
-        """Return (sent, exposed) if the leg's sender has said that it is done."""
-        own = [end for end in self.ends if leg.start < max(end[1], 1) <= leg.end]
+    def end_of(self, section: Section) -> tuple[int, int] | None:
+        """Return (sent, exposed) if the section's sender has said that it is done."""
+        own = [end for end in self.ends if section.start < max(end[1], 1) <= section.end]
         return (max(sent for sent, _ in own), max(seen for _, seen in own)) if own else None
 
-    def sent_through(self, leg: Leg) -> int:
-        """Return the index after the last frame of the leg that is known to have been taken."""
-        backwards = self.stored[leg.start : leg.end][::-1]
-        newest = leg.end - int(backwards.argmax()) if backwards.any() else leg.start
-        return max(newest, (self.end_of(leg) or (0, 0))[0])
+    def sent_through(self, section: Section) -> int:
+        """Return the index after the last frame of the section that is known to have been taken."""
+        backwards = self.stored[section.start : section.end][::-1]
+        newest = section.end - int(backwards.argmax()) if backwards.any() else section.start
+        return max(newest, (self.end_of(section) or (0, 0))[0])
 
-    def gaps(self, leg: Leg) -> int:
-        """Return how many frames of the leg were taken and are not stored."""
-        return int(np.count_nonzero(~self.stored[leg.start : self.sent_through(leg)]))
+    def gaps(self, section: Section) -> int:
+        """Return how many frames of the section were taken and are not stored."""
+        return int(np.count_nonzero(~self.stored[section.start : self.sent_through(section)]))
 
-    def exposed_through(self, leg: Leg) -> int:
-        return max(self.sent_through(leg), (self.end_of(leg) or (0, 0))[1])
+    def exposed_through(self, section: Section) -> int:
+        return max(self.sent_through(section), (self.end_of(section) or (0, 0))[1])
 
-    def exposed(self, legs: Sequence[Leg], *, unless_ruled_out: bool = False) -> NDArray[np.int32]:
+    def exposed(
+        self, sections: Sequence[Section], *, unless_ruled_out: bool = False
+    ) -> NDArray[np.int32]:
         """Return the positions known to have taken dose, or all that may have."""
         pieces = []
-        for leg in legs:
-            unsure = unless_ruled_out and self.end_of(leg) is None
-            stop = leg.end if unsure else self.exposed_through(leg)
-            pieces.append(self.listed.positions[leg.start : stop])
+        for section in sections:
+            unsure = unless_ruled_out and self.end_of(section) is None
+            stop = section.end if unsure else self.exposed_through(section)
+            pieces.append(self.listed.positions[section.start : stop])
         return np.concatenate(pieces)
 
     def in_arrival_order(self) -> NDArray[np.intp]:

@@ -5,6 +5,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Self
 
+from pydantic import ConfigDict, Field
+
 from sparse4d import __version__
 from sparse4d._api import (
     AcquisitionStatus,
@@ -46,8 +48,8 @@ class Record(Model):
         write_whole(path, self.model_dump_json().encode(), durable=durable, mode=mode)
 
 
-class Leg(Model):
-    """One go down the scan list: the plan itself, or an extension."""
+class Section(Model):
+    """The part of the scan list that one request added: the plan itself, or an extension."""
 
     start: int
     end: int
@@ -65,6 +67,8 @@ class Leg(Model):
 class Setup(Record):
     """What was asked for."""
 
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
     id: str
     created: datetime
     software_version: str = __version__
@@ -80,7 +84,7 @@ class Setup(Record):
     driven: bool
     """One of our drivers sends the frames."""
     hand_over: bool
-    legs: tuple[Leg, ...]
+    sections: tuple[Section, ...] = Field(alias="legs")  # as stored since format version 1
 
     def first_status(self) -> AcquisitionStatus:
         return AcquisitionStatus(
@@ -94,10 +98,10 @@ class Setup(Record):
             ready=not self.driven,
             scan_shape=grid_shape(self.plan.scan),
             frame_shape=self.plan.estimate.frame_shape,
-            frames=FrameCounts(planned=self.legs[-1].end * (self.passes or 1)),
+            frames=FrameCounts(planned=self.sections[-1].end * (self.passes or 1)),
             dose=Dose(),
             passes=Passes(planned=self.passes),
-            extensions=len(self.legs) - 1,
+            extensions=len(self.sections) - 1,
         )
 
 
@@ -108,7 +112,7 @@ class StatusRecord(Record):
     ending_reason: str | None = None
     """Why the exposure ended. The status gives another reason while its images have failed."""
     started: float | None = None
-    """When the leg's first frame came, in seconds since 1970."""
+    """When the section's first frame came, in seconds since 1970."""
     fault_notes: dict[str, str] = {}
     """What was wrong with the first message of each kind of fault."""
 

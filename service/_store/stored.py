@@ -73,7 +73,7 @@ def read_measurement(folder: AcquisitionFolder, setup: Setup, pass_number: int) 
 
 
 def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) -> Measurement:
-    if len(setup.legs) > 1:
+    if len(setup.sections) > 1:
         # An extension may list again what a sender had ruled out, and then sent after all.
         flat = np.ravel_multi_index(index.listed.positions[indices].T, grid_shape(setup.plan.scan))
         indices = indices[np.sort(np.unique(flat, return_index=True)[1])]
@@ -85,7 +85,7 @@ def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) ->
         grid=plan_grid(setup.plan),
         check=index.listed.check[indices],
         dwell_ms=setup.plan.scan.dwell_ms,
-        exposed=index.exposed(setup.legs),
+        exposed=index.exposed(setup.sections),
         rows_reached=_rows_reached(setup, index, positions),
     )
 
@@ -121,7 +121,7 @@ def provenance(setup: Setup, made_by: ReconstructionStatus, pass_number: int) ->
         "detector": setup.detector,
         "pass": pass_number,
         "plan": setup.plan.model_dump(mode="json"),
-        "extensions": [leg.end - leg.start for leg in setup.legs[1:]],
+        "extensions": [section.end - section.start for section in setup.sections[1:]],
         "settings": made_by.settings.model_dump(mode="json"),
         "optics": made_by.optics.model_dump(mode="json", exclude_none=True),
     }

@@ -59,7 +59,7 @@ class Intake:
                 *header.shape, *self._frame_shape
             )
             raise BadMessageError("misshapen", detail, header.acquisition, header.count)
-        listed = self.setup.legs[-1].end
+        listed = self.setup.sections[-1].end
         inside = max(min(header.count, listed - header.first), 0)
         if inside < header.count:
             detail = f"frame {header.first + inside} is beyond the list of {listed} positions"
@@ -89,12 +89,12 @@ class Intake:
     def store_end(self, header: EndHeader) -> bool:
         """Return whether it told anything new."""
         self._check_pass(header, 1)
-        opened, leg = self._pass(header.pass_number), self.setup.legs[-1]
-        sent = min(header.sent, leg.end)
-        exposed = min(max(sent, header.exposed or 0), leg.end)
-        if sent == leg.start and leg.claimed:
-            exposed = max(exposed, leg.start + 1)  # so that it counts as this leg's end
-        if (sent, exposed) in opened.index.ends or opened.index.stored[leg.start :].all():
+        opened, section = self._pass(header.pass_number), self.setup.sections[-1]
+        sent = min(header.sent, section.end)
+        exposed = min(max(sent, header.exposed or 0), section.end)
+        if sent == section.start and section.claimed:
+            exposed = max(exposed, section.start + 1)  # so that it counts as this section's end
+        if (sent, exposed) in opened.index.ends or opened.index.stored[section.start :].all():
             return False
         opened.index.add(opened.journal.append_end(sent, exposed))
         self.current_pass = max(self.current_pass, header.pass_number)

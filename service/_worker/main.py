@@ -17,10 +17,10 @@ from sparse4d.service._lifeline import Lifeline
 from sparse4d.service._logging import log
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import Store
+from sparse4d.service._worker.acquisitions import OpenAcquisitions
+from sparse4d.service._worker.background import Background
 from sparse4d.service._worker.commands import Commands, Later
-from sparse4d.service._worker.engine import Engine
-from sparse4d.service._worker.lanes import Lanes
-from sparse4d.service._worker.runs import Runs
+from sparse4d.service._worker.reconstructor import Reconstructor
 from sparse4d.service._worker.scheduler import Scheduler
 from sparse4d.service._worker.sockets import Command, Sockets
 
@@ -40,21 +40,26 @@ def run_worker(config: Config, lifeline: Lifeline) -> None:
 
 class _Worker:
     def __init__(self, config: Config, store: Store, resources: contextlib.ExitStack) -> None:
-        self._sockets, self._lanes = Sockets(config, store, resources), Lanes()
-        self._runs, self._engine = Runs(store, config.limits), Engine(config, resources)
-        self._scheduler = Scheduler(self._engine, self._lanes)
-        self._commands = Commands(store, config.limits, self._runs, self._engine, self._scheduler)
+        self._sockets, self._background = Sockets(config, store, resources), Background()
+        self._acquisitions, self._reconstructor = (
+            OpenAcquisitions(store, config.limits),
+            Reconstructor(config, resources),
+        )
+        self._scheduler = Scheduler(self._reconstructor, self._background)
+        self._commands = Commands(
+            store, config.limits, self._acquisitions, self._reconstructor, self._scheduler
+        )
         self._warm_at: float | None = None
         self._fatal: BaseException | None = None
-        self._runs.resume_interrupted()
-        self._runs.publish()
-        self._runs.lay_ballast()
+        self._acquisitions.resume_interrupted()
+        self._acquisitions.publish()
+        self._acquisitions.lay_ballast()
         self._sockets.record.write(store.worker, mode=0o600)
 
     def run(self, lifeline: Lifeline) -> None:
-        self._lanes.submit("final", self._engine.warm_up, self._warmed_up)
+        self._background.submit("final", self._reconstructor.warm_up, self._warmed_up)
         poller = zmq.Poller()
-        for source in (self._sockets.stream, self._sockets.control, self._lanes.doorbell):
+        for source in (self._sockets.stream, self._sockets.control, self._background.doorbell):
             poller.register(source, zmq.POLLIN)
         tick_at = surroundings_at = 0.0
         while not (lifeline.may_exit.is_set() and self._is_drained()):
@@ -63,14 +68,17 @@ class _Worker:
             answers = [(command, self._obey(command)) for command in self._sockets.commands()]
             delivered = True
             with contextlib.suppress(OSError):  # a full disk, which the status will report
-                delivered = self._lanes.deliver()
+                delivered = self._background.deliver()
             now = time.monotonic()
             if now >= surroundings_at:
                 surroundings_at = now + _SURROUNDINGS_S
-                self._runs.check_surroundings()
+                self._acquisitions.check_surroundings()
             if delivered or answers or now >= tick_at:
                 self._tick(now, stopping=lifeline.stopping.is_set())
-                busy = any(run.receiving or run.reconstructions.unfinished for run in self._runs)
+                busy = any(
+                    acquisition.receiving or acquisition.reconstructions.unfinished
+                    for acquisition in self._acquisitions
+                )
                 tick_at = time.monotonic() + SYNC_INTERVAL_S * (1 if busy else 2)
             # After the tick, so that whoever asked finds the change in the status.
             for command, answer in answers:
@@ -82,29 +90,35 @@ class _Worker:
         """Our own drivers have gone by now, so only other senders can have frames on the way."""
         if self._commands.not_ready != "stopping":
             return False
-        return not any(run.receiving and not run.setup.driven for run in self._runs)
+        return not any(
+            acquisition.receiving and not acquisition.setup.driven
+            for acquisition in self._acquisitions
+        )
 
     def _receive_until(self, deadline: float) -> None:
         while (parts := self._sockets.next_message()) is not None:
-            self._runs.receive(parts)
+            self._acquisitions.receive(parts)
             if time.monotonic() >= deadline:
                 return
 
     def _tick(self, now: float, *, stopping: bool) -> None:
         if stopping and self._commands.not_ready != "stopping":
             self._commands.not_ready = "stopping"
-            for run in self._runs:
-                run.end_for_shutdown()
-                run.reconstructions.abandon()
-        self._runs.advance(now)
+            for acquisition in self._acquisitions:
+                acquisition.end_for_shutdown()
+                acquisition.reconstructions.abandon()
+        self._acquisitions.advance(now)
         if self._warm_at is not None and not stopping:
             with contextlib.suppress(OSError):  # a full disk; the work stays due
-                self._scheduler.start_what_is_due(self._runs, now)
-            behind = any(run.reconstructions.unfinished and not run.exposing for run in self._runs)
+                self._scheduler.start_what_is_due(self._acquisitions, now)
+            behind = any(
+                acquisition.reconstructions.unfinished and not acquisition.exposing
+                for acquisition in self._acquisitions
+            )
             if self._commands.not_ready and (not behind or now > self._warm_at + _CATCH_UP_S):
                 self._commands.not_ready = None
-                log.info("ready on %s", self._engine.device)
-        self._runs.publish()
+                log.info("ready on %s", self._reconstructor.device)
+        self._acquisitions.publish()
 
     def _warmed_up(self, done: Future[None]) -> None:
         self._fatal = done.exception()
@@ -116,13 +130,16 @@ class _Worker:
             answer = getattr(self._commands, command.name)(**command.arguments)
         except Exception as error:
             return _as_refusal(error)
-        if isinstance(answer, Later) and self._lanes.load[answer.lane] >= _MOST_WAITING_QUERIES:
+        if (
+            isinstance(answer, Later)
+            and self._background.load[answer.queue] >= _MOST_WAITING_QUERIES
+        ):
             return Refusal(429, "the worker has too many requests waiting; try again shortly")
         return answer
 
     def _reply(self, command: Command, answer: Any) -> None:
         if isinstance(answer, Later):
-            self._lanes.submit(answer.lane, answer.work, partial(self._reply_later, command))
+            self._background.submit(answer.queue, answer.work, partial(self._reply_later, command))
         elif isinstance(answer, Refusal):
             self._sockets.refuse(command, answer)
         else:

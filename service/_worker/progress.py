@@ -10,11 +10,11 @@ _DELIBERATE: tuple[Ending, ...] = ("plan", "quality", "fluence", "time", "cancel
 
 def frame_counts(intake: Intake, ended_by: Ending | None, late: int) -> FrameCounts:
     setup, index = intake.setup, intake.index()
-    listed, leg = setup.legs[-1].end, setup.legs[-1]
+    listed, section = setup.sections[-1].end, setup.sections[-1]
     missing = intake.current_pass * listed - (intake.stored - index.count)
-    missing += sum(index.gaps(each) for each in setup.legs)
+    missing += sum(index.gaps(each) for each in setup.sections)
     if ended_by is not None and ended_by not in _DELIBERATE:
-        missing += max(leg.budget_end - index.sent_through(leg), 0)
+        missing += max(section.budget_end - index.sent_through(section), 0)
     return FrameCounts(
         planned=listed * (setup.passes or intake.current_pass + 1),
         stored=intake.stored,
@@ -29,12 +29,12 @@ def frame_counts(intake: Intake, ended_by: Ending | None, late: int) -> FrameCou
 def dose(intake: Intake, ended_by: Ending | None) -> Dose:
     setup, index = intake.setup, intake.index()
     rows, columns = grid_shape(setup.plan.scan)
-    listed = setup.legs[-1].end
+    listed = setup.sections[-1].end
     visits = intake.current_pass * listed
-    visits += sum(index.exposed_through(leg) - leg.start for leg in setup.legs)
+    visits += sum(index.exposed_through(section) - section.start for section in setup.sections)
     planned = listed * setup.passes if setup.passes else visits
     # Without its sender's word, a scan that broke off may have gone on exposing.
-    sure = ended_by in _DELIBERATE or (ended_by and index.end_of(setup.legs[-1]))
+    sure = ended_by in _DELIBERATE or (ended_by and index.end_of(setup.sections[-1]))
     saved = planned - visits if sure else 0
     full_scan = setup.plan.estimate.full_scan_fluence_e_nm2
     per_visit = full_scan and full_scan / (rows * columns)

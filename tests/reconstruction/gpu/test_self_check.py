@@ -18,7 +18,7 @@ from sparse4d.reconstruction._pipeline.self_check import (
 )
 from sparse4d.service._config import Config
 from sparse4d.service._doctor import findings
-from sparse4d.service._worker.engine import Engine
+from sparse4d.service._worker.reconstructor import Reconstructor
 from tests.reconstruction.gpu import device_array
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 
@@ -53,7 +53,7 @@ def test_a_kernel_that_is_slightly_wrong_is_refused_by_doctor_and_worker(monkeyp
         assert_refused("BPFA kernel differs")
         config = Config(data_dir=tmp_path)
         [failure] = [line for is_sound, line in findings(config, None) if not is_sound]
-        engine = Engine(config, ExitStack())
+        engine = Reconstructor(config, ExitStack())
         engine.warm_up()
     assert "BPFA kernel differs" in failure and engine.device == "cpu"
 

@@ -34,7 +34,7 @@ _KEPT_RECONSTRUCTIONS = 2
 _CACHE_KEY = "made_from"
 
 
-class Engine:
+class Reconstructor:
     """The numerics are imported in `warm_up`, so that a restarted worker takes frames at once."""
 
     def __init__(self, config: Config, resources: contextlib.ExitStack) -> None:

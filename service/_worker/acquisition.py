@@ -10,7 +10,7 @@ from sparse4d._wire import EndHeader, FramesHeader
 from sparse4d.service._config import Limits
 from sparse4d.service._logging import log_for
 from sparse4d.service._store.layout import AcquisitionFolder
-from sparse4d.service._store.records import Leg, Setup, StatusRecord
+from sparse4d.service._store.records import Section, Setup, StatusRecord
 from sparse4d.service._worker import progress
 from sparse4d.service._worker.intake import Intake
 from sparse4d.service._worker.reconstructions import Reconstructions
@@ -22,7 +22,7 @@ _QUIET_S = 0.5  # after this, no more frames are taken to be on their way
 _RESTARTED = "The service stopped during the scan. The beam is never restarted by itself."
 
 
-class Run:
+class OpenAcquisition:
     """Used from the worker's main thread only."""
 
     def __init__(self, folder: AcquisitionFolder, limits: Limits) -> None:
@@ -49,8 +49,8 @@ class Run:
         return self.intake.setup
 
     @property
-    def leg(self) -> Leg:
-        return self.setup.legs[-1]
+    def section(self) -> Section:
+        return self.setup.sections[-1]
 
     @property
     def status(self) -> AcquisitionStatus:
@@ -67,29 +67,29 @@ class Run:
 
     def resume(self, service_run: str) -> None:
         """Pick up where an earlier worker stopped."""
-        extension_unannounced = self.status.extensions != len(self.setup.legs) - 1
+        extension_unannounced = self.status.extensions != len(self.setup.sections) - 1
         if self.status.state in ENDED and not extension_unannounced:
             return
         counts = self.intake.recount()
         self._counts_changed = True
         if extension_unannounced:
             self.ended_by = None
-        # Whoever asked for a leg that no driver has taken may have been told that it failed.
-        untaken = extension_unannounced or (self.setup.driven and not self.leg.claimed)
-        if self.exposing and (untaken or self.leg.service_run != service_run):
+        # Whoever asked for a section that no driver has taken may have been told that it failed.
+        untaken = extension_unannounced or (self.setup.driven and not self.section.claimed)
+        if self.exposing and (untaken or self.section.service_run != service_run):
             self.end("restart", _RESTARTED)
             self._drain_until = None
         if self.exposing:
             counts.pop(self.intake.current_pass, None)
         self.reconstructions.resume(counts)
 
-    def change_legs(self, legs: tuple[Leg, ...]) -> None:
-        setup = self.setup.model_copy(update={"legs": legs})
+    def change_sections(self, sections: tuple[Section, ...]) -> None:
+        setup = self.setup.model_copy(update={"sections": sections})
         setup.write(self.folder.setup)
         self.intake.setup = setup
 
-    def begin_extension(self, leg: Leg) -> None:
-        self.change_legs((*self.setup.legs, leg))
+    def begin_extension(self, section: Section) -> None:
+        self.change_sections((*self.setup.sections, section))
         self.intake.close()  # its index is of the shorter list
         self.ended_by = self._reason = self._started = self._stored_at_start = None
         self.claimed_by = self._gaps_until = None
@@ -137,7 +137,7 @@ class Run:
         if not self.exposing:
             return
         self.ended_by, self._reason, self._ready = ending, reason, False
-        sender_is_ours = self.leg.claimed and ending not in ("silence", "gaps")
+        sender_is_ours = self.section.claimed and ending not in ("silence", "gaps")
         wait_s = self._limits.gap_wait_s if sender_is_ours else _QUIET_S
         self._drain_until = time.monotonic() + wait_s
         self._counts_changed = self._must_be_durable = True
@@ -215,7 +215,7 @@ class Run:
         self._counts_changed = True
 
     def _pass_is_whole(self) -> bool:
-        return bool(self.intake.index().stored[self.leg.start : self.leg.budget_end].all())
+        return bool(self.intake.index().stored[self.section.start : self.section.budget_end].all())
 
     def _is_finished(self) -> bool:
         return self.intake.current_pass + 1 == self.setup.passes and self._pass_is_whole()
@@ -224,16 +224,16 @@ class Run:
         index = self.intake.index()
         if self._pass_is_whole():
             return True
-        return index.end_of(self.leg) is not None and not index.gaps(self.leg)
+        return index.end_of(self.section) is not None and not index.gaps(self.section)
 
     def _planned_ending(self) -> tuple[Ending, str]:
-        if self.leg.budget_end < self.leg.end:
+        if self.section.budget_end < self.section.end:
             return "fluence", "The fluence budget was used up."
         return "plan", "Every planned position was visited."
 
     def _watch_list(self, now: float) -> None:
         index, number = self.intake.index(), self.intake.current_pass
-        if index.end_of(self.leg) is None and not self._pass_is_whole():
+        if index.end_of(self.section) is None and not self._pass_is_whole():
             return
         if number + 1 != self.setup.passes:
             self.intake.current_pass += 1
@@ -241,8 +241,8 @@ class Run:
             self._pass_is_over(number)
         elif self._pass_is_whole():
             self.end(*self._planned_ending())
-        elif not index.gaps(self.leg):
-            sent, listed = index.sent_through(self.leg), self.leg.budget_end
+        elif not index.gaps(self.section):
+            sent, listed = index.sent_through(self.section), self.section.budget_end
             self.end("gaps", f"The sender ended after {sent} of {listed} frames.")
         elif self._gaps_until is None:
             self._gaps_until = now + self._limits.gap_wait_s
@@ -251,14 +251,14 @@ class Run:
             self.end("gaps", f"Some frames had not come {wait_s:g} s after the sender's end.")
 
     def _watch_clock(self, now: float) -> None:
-        limit_s = self.leg.stop and self.leg.stop.seconds
+        limit_s = self.section.stop and self.section.stop.seconds
         if limit_s and self._started is not None and time.time() - self._started >= limit_s:
             self.end("time", f"The time limit of {limit_s:g} s was reached.")
         elif self._gaps_until is None and now - self._heard_at > self._patience_s():
             self.end("silence", f"No frame came for {self._patience_s():.3g} s.")
 
     def _pass_has_frames(self) -> bool:
-        return bool(self.intake.index().stored[self.leg.start :].any())
+        return bool(self.intake.index().stored[self.section.start :].any())
 
     def _patience_s(self) -> float:
         setup = self.setup
@@ -305,7 +305,7 @@ class Run:
                 with_images=made.passes_with_images(passes_over),
             ),
             "shown_pass": made.shown_pass,
-            "extensions": len(self.setup.legs) - 1,
+            "extensions": len(self.setup.sections) - 1,
             "reconstruction": str(made.shown),
             "progress": 1 if state in ENDED else made.progress,
             "revision": made.revision,
