@@ -10,11 +10,32 @@ from sparse4d._report import Calibration
 
 MOST_SMEARED = 0.1  # of the exposure
 SHORT_JUMP_GAPS = 1.3  # no order makes the mean jump much shorter
+_MOMENTS = 16  # of a frame's exposure, at which a lagging probe is looked at
+_SETTLED = 1e-4  # what is left of a jump that no longer counts
 
 
 def jump_lengths(positions: NDArray[Any]) -> NDArray[np.float64]:
     lengths: NDArray[np.float64] = np.hypot(*np.diff(positions, axis=0).T)
     return lengths
+
+
+def behind(positions: NDArray[Any], lag_frames: float) -> NDArray[np.float64]:
+    """Return (n, 2): from each position to where the probe is when that frame begins."""
+    total = -np.diff(positions, axis=0, prepend=positions[:1]).astype(np.float64)
+    carried, span = np.exp(-1 / lag_frames) if lag_frames else 0, 1
+    while carried > _SETTLED:  # each round takes in twice as many of the earlier jumps
+        total[span:] += carried * total[:-span]
+        carried, span = carried**2, 2 * span
+    return total
+
+
+def approach(lag_frames: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the share of a jump that is left at some moments, and how long each one lasts."""
+    if not lag_frames:
+        return np.zeros(1), np.ones(1)
+    moving = min(1, -lag_frames * np.log(_SETTLED))
+    edges = np.append(moving * np.linspace(0, 1, _MOMENTS + 1), 1)
+    return np.exp(-(edges[:-1] + edges[1:]) / 2 / lag_frames), np.diff(edges)
 
 
 def probe_width_px(known: Optics | Calibration) -> float | None:

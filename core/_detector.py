@@ -46,6 +46,8 @@ class DetectorInfo(Model):
     """A pixel at or above this value is not a count."""
     simulated: bool = False
     """No specimen is exposed."""
+    simulates_faults: bool = False
+    """It can put on a plan's `faults`."""
     hand_over: bool = False
     """The user's own software moves the beam once the acquisition is armed."""
     description: str = Field("", max_length=500)

@@ -6,6 +6,7 @@ from sparse4d._coils import jump_lengths, probe_width_px, smear_warning
 from sparse4d._detector import DetectorInfo, frame_ms, hardware_grid
 from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
+from sparse4d._faults import Rehearsal, SimulatedFaults
 from sparse4d._model import Model, Name, Shape
 from sparse4d._optics import Optics
 from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
@@ -23,6 +24,8 @@ class Plan(Model):
     """(rows, columns) of the full sensor. Needed for `external` only."""
     optics: Optics = Optics()
     """Needed for the fluence, where the detector does not know the current and the scan step."""
+    faults: SimulatedFaults | None = None
+    """For the simulated detector only."""
 
 
 class Estimate(Model):
@@ -83,7 +86,21 @@ def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
     readout = plan.readout or detector.readout
     pixel_grid(readout, sensor)
     optics = plan.optics.over(detector.optics)
-    return Plan(detector=plan.detector, scan=scan, readout=readout, sensor=sensor, optics=optics)
+    if plan.faults and not detector.simulates_faults:
+        raise InputError(
+            f"the detector {plan.detector} cannot simulate faults; leave them out",
+            "faults",
+        )
+    if plan.faults and any(plan.faults.drift_nm) and optics.scan_step_nm is None:
+        raise InputError("a simulated drift needs the scan step; give it", "optics.scan_step_nm")
+    whole = {"scan": scan, "readout": readout, "sensor": sensor, "optics": optics}
+    return Plan(detector=plan.detector, faults=plan.faults, **whole)
+
+
+def rehearsal(plan: Plan, pass_number: int, first: int) -> Rehearsal:
+    """Return what the simulated detector needs for an exposure from list index `first` on."""
+    frames, faults = position_count(plan.scan), plan.faults or SimulatedFaults()
+    return Rehearsal(faults, pass_number * frames + first, frames, plan.optics.scan_step_nm)
 
 
 def plan_grid(plan: Plan) -> PixelGrid:

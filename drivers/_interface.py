@@ -1,13 +1,14 @@
 """What a detector driver and a scan generator must offer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._detector import DetectorInfo
+from sparse4d._faults import Rehearsal
 from sparse4d._readout import PixelGrid
 
 
@@ -33,6 +34,8 @@ class Exposure:
     """Give up after this long without a frame."""
     armed_s: float = 300
     """In a hand-over, wait this long for the first frame: a person may have to start the scan."""
+    rehearsal: Rehearsal = field(default_factory=Rehearsal)
+    """The faults that the simulated detector is to put on."""
 
 
 @dataclass(frozen=True)

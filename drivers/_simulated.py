@@ -4,6 +4,7 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -14,9 +15,11 @@ from threadpoolctl import threadpool_limits
 
 from sparse4d._detector import DetectorInfo, Hardware, frame_ms
 from sparse4d._errors import InputError
+from sparse4d._faults import SimulatedFaults
 from sparse4d._model import Seed
 from sparse4d._optics import Optics
 from sparse4d._readout import Readout
+from sparse4d.drivers._faulty_scan import FaultyScan
 from sparse4d.drivers._files import FileOptions, Recording, open_recording
 from sparse4d.drivers._files.compact import CompactFrames
 from sparse4d.drivers._instrument import Instrument
@@ -40,6 +43,8 @@ class SimulatedOptions(FileOptions):
     """The fraction of the counts that is kept."""
     seed: Seed | None = None
     """Sets the shot noise and the thinning. The default is fresh noise on each run."""
+    faults: SimulatedFaults = SimulatedFaults()
+    """The microscope's faults. Those that a plan sets take their place."""
     fault: Literal["silence", "disconnection", "loss"] | None = None
     """What goes wrong, once, for rehearsing how other software copes."""
     fault_frame: int = Field(0, ge=0, lt=2**31)
@@ -65,6 +70,7 @@ class SimulatedDetector:
         self._opened: Recording | None = None
         self._stopped = threading.Event()
         self._exposure: Exposure | None = None
+        self._faulty: FaultyScan | None = None
         self._seed = 0
         self._fault = options.fault
 
@@ -81,6 +87,7 @@ class SimulatedDetector:
             readout=Readout(factor=4 if options.replay is None else 1),
             scan_shape=recording.scan_shape,
             simulated=True,
+            simulates_faults=True,
             description=description.strip()[:500],
         )
 
@@ -95,7 +102,12 @@ class SimulatedDetector:
         if isinstance(recording.source, CompactFrames):
             recording.source.seed = self._seed
             recording.source.exposure = self._options.dose * exposure.dwell_ms / self._period_ms
-        self._exposure = exposure
+        planned = exposure.rehearsal.faults.model_dump(exclude_defaults=True)
+        faults = SimulatedFaults(**dict(self._options.faults) | planned)
+        self._exposure, self._faulty = exposure, None
+        if faults != SimulatedFaults():
+            rehearsal = replace(exposure.rehearsal, faults=faults)
+            self._faulty = FaultyScan(recording, exposure.positions, rehearsal, self._seed)
         self._stopped.clear()
 
     def frames(self) -> Iterator[Batch]:
@@ -136,7 +148,7 @@ class SimulatedDetector:
             for first in range(0, total, size):
                 if self._stopped.is_set():
                     return
-                frames = self._read(recording, exposure.positions[first : first + size], rows)
+                frames = self._read(exposure, slice(first, first + size), rows)
                 due_s = started_s + (first + len(frames)) * period_s
                 if self._options.paced and self._stopped.wait(due_s - time.monotonic()):
                     finished = int((time.monotonic() - started_s) / period_s)
@@ -150,13 +162,12 @@ class SimulatedDetector:
                 self._opened = _open(self._options)
             return self._opened
 
-    def _read(
-        self, recording: Recording, positions: NDArray[np.int32], rows: slice
-    ) -> NDArray[Any]:
+    def _read(self, exposure: Exposure, part: slice, rows: slice) -> NDArray[Any]:
+        recording, positions, faulty = self._recording(), exposure.positions[part], self._faulty
         thinned = self._options.dose < 1 and not isinstance(recording.source, CompactFrames)
         try:
-            frames = recording.frames_at(positions, rows)
-            if thinned:
+            frames = faulty.frames(part, rows) if faulty else recording.frames_at(positions, rows)
+            if thinned and not faulty:  # a mixture of whole counts need not be whole
                 _require_counts(recording, frames)
         except InputError as error:
             raise DetectorError(str(error)) from None

@@ -12,7 +12,7 @@ import numpy as np
 from sparse4d._api import EXPOSING, AcquisitionStatus
 from sparse4d._detector import DetectorInfo, hardware_grid
 from sparse4d._errors import InputError, one_line
-from sparse4d._plan import plan_grid
+from sparse4d._plan import plan_grid, rehearsal
 from sparse4d._readout import Readout, reduce_frames
 from sparse4d._scan import grid_shape
 from sparse4d.client import Client, FrameSender, FramesNotStoredError, ServiceError
@@ -146,6 +146,7 @@ class DriverProcess:
             grid=hardware_grid(plan.readout or Readout(), sensor, info.hardware),
             silence_s=job.silence_s,
             armed_s=job.armed_s,
+            rehearsal=rehearsal(plan, pass_number, job.start),
         )
 
     def _expose(self, job: DriverJob, exposure: Exposure, sender: FrameSender) -> None:

@@ -1,10 +1,12 @@
 """The flags that describe a plan, and when to stop."""
 
+import re
 from typing import Annotated, Any
 
 from sparse4d.service._cli.options import flag_group, given, pair, panel
 
 _plan = panel("Plan")
+_fault = panel("Faults for the simulated detector to put on")
 _stop = panel("Stop when good enough")
 
 
@@ -22,17 +24,30 @@ def _plan_flags(
     band: Annotated[str | None, _plan("Read only these rows.", metavar="FIRST,COUNT")] = None,
     binning: Annotated[int | None, _plan("Sum squares of this many pixels a side.")] = None,
     sensor: Annotated[str | None, _plan("The sensor, for `external`.", metavar="RxC")] = None,
+    fault_drift_nm: Annotated[
+        str | None, _fault("From the first frame to the last.", metavar="Y,X")
+    ] = None,
+    fault_lag_frames: Annotated[float | None, _fault("The scan coils' time constant.")] = None,
+    fault_flicker: Annotated[float | None, _fault("The current's RMS variation, a share.")] = None,
+    fault_decay: Annotated[float | None, _fault("The share of the current that is lost.")] = None,
 ) -> Any:
     from sparse4d import Plan
 
     positions = given(shape=pair(scan, "--scan"), ratio=probe_ratio, pattern=pattern, order=order)
     readout = given(factor=detector_factor, band=pair(band, "--band", "48,32"), binning=binning)
+    faults = given(
+        drift_nm=fault_drift_nm and re.findall(r"[^\s,;()\[\]]+", fault_drift_nm.replace("−", "-")),
+        lag_frames=fault_lag_frames,
+        flicker=fault_flicker,
+        decay=fault_decay,
+    )
     return Plan.model_validate(
         given(
             detector=detector,
             scan=positions | given(seed=seed, dwell_ms=dwell_ms),
             readout=readout or None,
             sensor=pair(sensor, "--sensor"),
+            faults=faults or None,
         )
     )
 

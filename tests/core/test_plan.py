@@ -79,6 +79,7 @@ def test_field_case_size_overflow():
     ("plan", "field"),
     [
         ({"sensor": (8, 9)}, "sensor"),
+        ({"faults": {"flicker": 0.1}}, "faults"),
         ({"scan": {"shape": (11, 5)}}, "scan.shape"),
         ({"readout": {"band": (4, 5)}}, "readout.band"),
         ({"readout": {"factor": 9}}, "readout.factor"),

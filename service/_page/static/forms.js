@@ -33,8 +33,9 @@ function readField(field) {
     return null;
   }
   if (field.dataset.number === undefined) return text;
-  if (field.dataset.number !== "percent") return parseNumber(text);
+  if (!field.dataset.number) return parseNumber(text);
   const value = parseNumber(text.replace(/%$/, ""));
+  if (field.dataset.number === "share") return value / 100; // a percentage that may be 0
   if (!(value > 0 && value <= 100)) throw new RangeError("Enter more than 0 and at most 100.");
   return value / 100;
 }

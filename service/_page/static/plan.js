@@ -11,7 +11,7 @@ import { coalesced, debounced } from "./timing.js";
 
 const TYPING_MS = 150;
 const DEFAULT_SCAN = [256, 256];
-const OF_THE_DETECTOR = /^plan\.(readout|sensor|optics|scan\.(shape|dwell_ms))/;
+const OF_THE_DETECTOR = /^plan\.(readout|sensor|optics|faults|scan\.(shape|dwell_ms))/;
 const STOP_RULES = ["stop.psnr_db", "stop.fluence_e_nm2", "stop.seconds"];
 
 const form = $("#plan-form");
@@ -101,6 +101,7 @@ function describe(detector) {
   const notes = [detector.description, sensor, handOver].filter(Boolean);
   setText($("#detector-note"), notes.map(sentence).join(" "));
   $("#sensor").hidden = $("#sensor").disabled = Boolean(detector.sensor);
+  $("#faults-section").hidden = $("#faults").disabled = !detector.simulates_faults;
   const known = { "plan.scan.dwell_ms": detector.dwell_ms };
   for (const [name, value] of Object.entries(detector.optics)) known[`plan.optics.${name}`] = value;
   for (const [name, value] of Object.entries(known).filter(([name]) => field(name))) {

@@ -56,6 +56,24 @@ def test_one_click_gives_a_live_phase_image_and_stop_is_in_reach_from_any_view(p
     expect(page.locator("#beam")).to_have_text("Nothing is being exposed")
 
 
+def test_a_bad_day_is_rehearsed_on_the_simulated_detector_only(page, client):
+    choose_quick_method(page)
+    page.get_by_text("Rehearse a bad day").click()
+    faults = {"drift_nm.0": "0.05", "drift_nm.1": "-0.1", "flicker": "3 %", "decay": "0"}
+    fill(page, SMALL | {f"plan.faults.{name}": value for name, value in faults.items()})
+    page.get_by_role("button", name="Start simulation").click()
+    plan = client.request("GET", f"/v1/plans/{shown(page, client).wait(60).plan}").json()
+    assert plan["faults"] == {
+        "drift_nm": [0.05, -0.1],
+        "lag_frames": 0,
+        "flicker": 0.03,
+        "decay": 0,
+    }
+    page.get_by_role("link", name="Plan", exact=True).click()
+    field(page, "plan.detector").select_option("external")
+    expect(page.get_by_text("Rehearse a bad day")).to_be_hidden()
+
+
 def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
     before = [one.id for one in client.acquisitions()]
     field(page, "plan.scan.pattern").select_option("line-hop")
