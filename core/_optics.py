@@ -5,6 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
+from sparse4d._lens import Aberrations
 from sparse4d._model import Model
 
 SensorCoordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
@@ -30,6 +31,8 @@ class Optics(Model):
     """Negates y about the centre before the rotation. False if only a rotation is given."""
     defocus_nm: float | None = Field(None, ge=-1e6, le=1e6)
     """Positive focuses below the specimen."""
+    aberrations: Aberrations | None = None
+    """By Krivanek's "nm", such as "12" or "21": the size in nm, and the angle on the scan axes."""
     lag_frames: float | None = Field(None, ge=0, le=10)
     """The scan coils' time constant, over the time that a frame lasts."""
 

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from sparse4d._lens import Aberrations
 from sparse4d._model import Model
 
 Source = Literal["declared", "measured", "derived", "assumed", "unknown"]
@@ -17,6 +18,8 @@ class Calibration(Model):
     voltage_kv: float | None = None
     scan_step_nm: float | None = None
     defocus_nm: float | None = None
+    aberrations: Aberrations | None = None
+    """By Krivanek's "nm", such as "12" or "21": the size in nm, and the angle on the scan axes."""
     rotation_deg: float | None = None
     flip: bool | None = None
     descan: tuple[tuple[float, float], tuple[float, float]] | None = None

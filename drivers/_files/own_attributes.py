@@ -1,5 +1,7 @@
 """Metadata under the flags' own names, as HDF5 attributes or .npz entries."""
 
+import contextlib
+import json
 from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
@@ -24,6 +26,8 @@ def own_attributes(
     optics: Optics, dwell_ms: float | None, *, simulated: bool, grid: PixelGrid | None = None
 ) -> dict[str, Any]:
     values = optics.model_dump(exclude_none=True) | {"simulated": simulated}
+    if optics.aberrations is not None:
+        values["aberrations"] = json.dumps(optics.aberrations)
     if dwell_ms is not None:
         values["dwell_ms"] = dwell_ms
     if grid is not None:
@@ -38,6 +42,8 @@ def own_attributes(
 def adopt(contents: Contents, attributes: Mapping[str, Any]) -> None:
     """Take over what `attributes` say. They win over the format's own metadata."""
     values = {name: plain(attributes[name]) for name in NAMES if name in attributes}
+    with contextlib.suppress(KeyError, TypeError, ValueError):  # the optics' check warns of it
+        values["aberrations"] = json.loads(values["aberrations"])
     contents.optics |= {name: values[name] for name in Optics.model_fields if name in values}
     contents.dwell_ms = values.get("dwell_ms", contents.dwell_ms)
     contents.simulated = values.get("simulated") in (True, "true", "True")

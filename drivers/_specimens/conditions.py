@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from sparse4d._dose import ELEMENTARY_CHARGE_C
+from sparse4d._lens import Aberrations, probe_radius_nm, terms_of
 from sparse4d._model import Model, Shape
 from sparse4d._optics import Optics, wavelength_nm
 
@@ -26,6 +27,7 @@ class Conditions(Model):
     dwell_ms: float = Field(1000 / 760, ge=1e-6, le=600_000)
     defocus_nm: float = Field(0, ge=-1000, le=1000)
     """From the specimen's middle plane."""
+    aberrations: Aberrations | None = None
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
@@ -36,7 +38,7 @@ class Conditions(Model):
         if self.usable_a < self.cell_a / 4:
             raise ValueError(
                 "the probe is too wide for detector pixels this coarse; "
-                "lower --detector-pixel-mrad or the defocus"
+                "lower --detector-pixel-mrad or the defocus and aberrations"
             )
         if (needed := 24 * (2 * self.reach * self.sensor) ** 2) > _MAX_WORKING_BYTES:
             raise ValueError(
@@ -78,7 +80,8 @@ class Conditions(Model):
     def usable_a(self) -> float:
         """The middle of the cell, where a probe's first five rings stay clear of its edge."""
         semiangle = 1e-3 * self.semiangle_mrad
-        probe_a = 3 * self.wavelength_a / semiangle + semiangle * 10 * abs(self.defocus_nm)
+        blur_nm = probe_radius_nm(terms_of(self.defocus_nm, self.aberrations), self.semiangle_mrad)
+        probe_a = 3 * self.wavelength_a / semiangle + 10 * blur_nm
         return self.cell_a - 2 * probe_a
 
     @property

@@ -17,6 +17,7 @@ from ase import Atoms
 from numpy.typing import NDArray
 from scipy import fft
 
+from sparse4d._lens import probe_phase, terms_of
 from sparse4d.drivers._specimens.conditions import Conditions
 
 SOURCE_SIGMA_A = 0.25
@@ -113,7 +114,9 @@ def _probe(conditions: Conditions, depth_a: float) -> NDArray[np.complex128]:
     radius = np.hypot(orders[:, None], orders)
     edge = conditions.semiangle_mrad / conditions.detector_pixel_mrad
     power = np.clip(edge + 0.5 - radius, 0, 1)
-    phase = np.pi * conditions.wavelength_a * depth_a * (radius / conditions.cell_a) ** 2
+    angles_mrad = (orders + 1j * orders[:, None]) * conditions.detector_pixel_mrad
+    terms = terms_of(depth_a / 10, conditions.aberrations)
+    phase = probe_phase(terms, angles_mrad, conditions.wavelength_a / 10)
     return np.asarray(np.sqrt(power * conditions.electrons / power.sum()) * np.exp(1j * phase))
 
 

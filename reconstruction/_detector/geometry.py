@@ -15,7 +15,7 @@ from sparse4d.reconstruction._detector.rotation import Orientation, wrapped
 
 _FROM_OPTICS = (
     *("centre", "disc_radius_px", "detector_pixel_mrad", "semiangle_mrad", "voltage_kv"),
-    *("scan_step_nm", "defocus_nm", "rotation_deg", "flip"),
+    *("scan_step_nm", "defocus_nm", "aberrations", "rotation_deg", "flip"),
 )
 
 
@@ -32,6 +32,7 @@ class Ledger:
         if optics.rotation_deg is not None:
             self._offer("flip", False, "declared")
         self._offer("defocus_nm", 0.0, "assumed")
+        self._offer("aberrations", {}, "assumed")
 
     def calibration(self) -> Calibration:
         return Calibration(**self.values, sources=self.sources, measured=self.measured)

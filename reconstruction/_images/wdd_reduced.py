@@ -4,7 +4,7 @@ The kernels of all scan frequencies lie close to a space of few dimensions. Its 
 the detectors, and each frequency of the object is a weighted sum of their images' transforms.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -89,14 +89,14 @@ def reduced_wdd(
     grid: PixelGrid, scan_shape: tuple[int, int], calibration: Calibration, detail: Detail
 ) -> ReducedWdd:
     """The detectors depend on the geometry alone, which seldom changes between scans."""
-    return _build(grid, scan_shape, tuple(getattr(calibration, name) for name in GEOMETRY), detail)
+    return _build(grid, scan_shape, calibration.model_dump_json(include=set(GEOMETRY)), detail)
 
 
 @lru_cache(4)
 def _build(
-    grid: PixelGrid, scan_shape: tuple[int, int], geometry: tuple[object, ...], detail: Detail
+    grid: PixelGrid, scan_shape: tuple[int, int], geometry: str, detail: Detail
 ) -> ReducedWdd:
-    calibration = Calibration.model_validate(dict(zip(GEOMETRY, geometry, strict=True)))
+    calibration = Calibration.model_validate_json(geometry)
     frequencies = Frequencies.passed(scan_shape, calibration)
     probe, down, across = _binned(Probe.on(grid, calibration))
     reach = WINDOW_SEMIANGLES * probe.semiangle + probe.pitch
@@ -112,10 +112,10 @@ def _build(
 
         return np.concatenate(each(some, spans(len(shifts), max(1, KERNEL_VALUES // bins)), np))
 
-    # A defocused probe's kernels are complex, and spread over more dimensions.
-    count = detail.detectors * (2 if probe.curvature else 1)
+    # An aberrated probe's kernels are complex, and spread over more dimensions.
+    count = detail.detectors * (2 if probe.terms else 1)
     sample = kernels(_spiral(2 * probe.semiangle, max(128, 2 * detail.detectors)))
-    if probe.curvature:
+    if probe.terms:
         sample = np.concatenate([sample.real, sample.imag])
     basis = _basis(kernels(np.zeros((1, 2)))[0].real, sample, count)
     spacing = min(probe.semiangle / detail.kernels_a_semiangle, _slowest_turn(probe))
@@ -132,8 +132,8 @@ forget_geometries = _build.cache_clear
 def _binned(probe: Probe) -> tuple[Probe, NDArray[np.float32], NDArray[np.float32]]:
     """Return the probe on a coarser grid around the disc, and the matrices that bin each axis."""
     coarsest = probe.semiangle / DISC_RADIUS_BINS
-    if probe.curvature:  # the defocused probe must fit the real-space window that a bin leaves
-        coarsest = min(coarsest, np.pi / (8 * abs(probe.curvature) * probe.semiangle))
+    if probe.slope:  # a wide probe must fit the real-space window that a bin leaves
+        coarsest = min(coarsest, np.pi / (4 * probe.slope))
 
     def axis(angles: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float32], float]:
         pitch = angles[1] - angles[0] if len(angles) > 1 else probe.pitch
@@ -146,12 +146,12 @@ def _binned(probe: Probe) -> tuple[Probe, NDArray[np.float32], NDArray[np.float3
         return centres[kept], bins[kept].astype(np.float32), size * pitch
 
     (y, down, pitch_y), (x, across, pitch_x) = axis(probe.y), axis(probe.x)
-    return Probe(y, x, (pitch_y + pitch_x) / 2, probe.semiangle, probe.curvature), down, across
+    return replace(probe, y=y, x=x, pitch=(pitch_y + pitch_x) / 2), down, across
 
 
 def _slowest_turn(probe: Probe) -> float:
-    """Return the change of frequency, in mrad, that turns a defocused kernel's phase by 0.2."""
-    return 0.1 / (abs(probe.curvature) * probe.semiangle) if probe.curvature else np.inf
+    """Return the change of frequency, in mrad, that turns an aberrated kernel's phase by 0.2."""
+    return 0.2 / probe.slope if probe.slope else np.inf
 
 
 def _spiral(reach: float, count: int) -> NDArray[np.float64]:

@@ -12,16 +12,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._lens import Terms, probe_phase, probe_radius_nm, terms_of
 from sparse4d._optics import wavelength_nm
 from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
 from sparse4d.reconstruction._detector.weights import onto_detector_axes
 from sparse4d.reconstruction._device import Array, ArrayModule, module_of, scipy_module
+from sparse4d.reconstruction._numerics.phasors import phasors
 
 WIENER_EPSILON = 0.01  # of the peak of the probe's Wigner power
 GEOMETRY = (
     *("centre", "semiangle_mrad", "detector_pixel_mrad", "voltage_kv", "scan_step_nm"),
-    *("defocus_nm", "rotation_deg", "flip"),
+    *("defocus_nm", "aberrations", "rotation_deg", "flip"),
 )
 
 
@@ -33,46 +35,55 @@ class Probe:
     x: NDArray[np.float64]
     pitch: float
     semiangle: float
-    curvature: float
-    """The defocus, in radians of phase per mrad²."""
+    terms: Terms
+    """The lens, with its angles on the detector's axes."""
+    wavelength_nm: float
 
     @classmethod
     def on(cls, grid: PixelGrid, calibration: Calibration) -> Self:
         centre, pixel = calibration.centre, calibration.detector_pixel_mrad
         assert centre and pixel and calibration.semiangle_mrad and calibration.voltage_kv
-        defocus_nm = calibration.defocus_nm or 0
+        turn_deg, sense = calibration.rotation_deg or 0, -1 if calibration.flip else 1
+        terms = terms_of(calibration.defocus_nm, calibration.aberrations)
         return cls(
             y=(grid.rows.centres - centre[0]) * pixel,
             x=(grid.columns.centres - centre[1]) * pixel,
             pitch=pixel * (grid.rows.step + grid.columns.step) / 2,
             semiangle=calibration.semiangle_mrad,
-            curvature=1e-6 * np.pi * defocus_nm / wavelength_nm(calibration.voltage_kv),
+            terms={term: (nm, sense * (deg - turn_deg)) for term, (nm, deg) in terms.items()},
+            wavelength_nm=wavelength_nm(calibration.voltage_kv),
         )
+
+    @cached_property
+    def slope(self) -> float:
+        """The steepest change of the phase within the aperture, in radians per mrad."""
+        return 2e-3 * np.pi * probe_radius_nm(self.terms, self.semiangle) / self.wavelength_nm
 
     def apertures(self, shifts: NDArray[np.float64], xp: ArrayModule) -> Array:
         """Return (n, h, w): the wave in the aperture, moved by each of `shifts`."""
-        y2, x2 = (self.y - shifts[:, :1]) ** 2, (self.x - shifts[:, 1:]) ** 2
-        down, across = (xp.asarray(squares / self.pitch**2, np.float32) for squares in (y2, x2))
+        y, x = self.y - shifts[:, :1], self.x - shifts[:, 1:]
+        down, across = (xp.asarray((angles / self.pitch) ** 2, np.float32) for angles in (y, x))
         wave = xp.sqrt(down[:, :, None] + across[:, None, :])
         xp.subtract(np.float32(self.semiangle / self.pitch + 0.5), wave, out=wave)
         xp.clip(wave, 0, 1, out=wave)
-        if not self.curvature:
+        if not self.terms:
             return wave
-        down, across = (xp.asarray(np.exp(1j * self.curvature * s), np.complex64) for s in (y2, x2))
-        return wave * down[:, :, None] * across[:, None, :]
+        down, across = xp.asarray(1j * y, np.complex64), xp.asarray(x, np.complex64)
+        phase = probe_phase(self.terms, down[:, :, None] + across[:, None, :], self.wavelength_nm)
+        return wave * phasors(phase)
 
     @cached_property
     def peak(self) -> float:
         return float(np.sum(np.abs(self.apertures(np.zeros((1, 2)), np)) ** 2))
 
     def kernels(self, shifts: NDArray[np.float64], xp: ArrayModule) -> Array:
-        """Return (n, h, w): the detector for each scan frequency. They are real in focus."""
+        """Return (n, h, w): the detector for each scan frequency. Aberrations make it complex."""
         fft = scipy_module(xp, "fft")
         overlap = self.apertures(shifts, xp)
         overlap *= self.apertures(np.zeros((1, 2)), xp).conj() / np.float32(self.peak or 1)
-        wigner = fft.fft2(overlap.conj()) if self.curvature else fft.rfft2(overlap)
+        wigner = fft.fft2(overlap.conj()) if self.terms else fft.rfft2(overlap)
         wigner = _wiener(wigner)
-        return fft.ifft2(wigner) if self.curvature else fft.irfft2(wigner, overlap.shape[1:])
+        return fft.ifft2(wigner) if self.terms else fft.irfft2(wigner, overlap.shape[1:])
 
     def window(self, reach: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Return the rows and the columns within `reach` of the axis, at least one of each."""
@@ -88,7 +99,7 @@ class Probe:
         aperture = replace(self, y=self.y[lit[0]], x=self.x[lit[1]])
         fixed = aperture.apertures(np.zeros((1, 2)), np) / np.float32(self.peak or 1)
         height, width = len(self.y), len(self.x)
-        kept = np.arange(width if self.curvature else width // 2 + 1)
+        kept = np.arange(width if self.terms else width // 2 + 1)
 
         def waves(pixels: NDArray[Any], cycles: NDArray[Any], side: int) -> Array:
             return np.exp(-2j * np.pi / side * np.outer(pixels, cycles)).astype(np.complex64)
@@ -96,7 +107,7 @@ class Probe:
         down, up = (waves(rows, np.arange(height), height) for rows in (lit[0], wanted[0]))
         across, back = (waves(columns, kept, width) for columns in (lit[1], wanted[1]))
         up, back = up.conj() / height, back / width
-        if self.curvature:
+        if self.terms:
             back = back.conj()
         else:  # real matrices on interleaved parts; the half that is left out counts through these
             back[:, (kept > 0) & (2 * kept < width)] *= 2

@@ -62,6 +62,30 @@ def panel(title: str) -> Callable[..., Any]:
     )
 
 
+def aberrations(texts: list[str] | None, flag: str = "--aberration") -> Any:
+    """Read terms such as 12=3,25, or the word none."""
+    from sparse4d import InputError
+
+    if not texts:
+        return None
+    terms: dict[str, tuple[str, str]] = {}
+    for text in texts:
+        plain = text.strip().lower().replace("−", "-")
+        if plain == "none" and len(texts) == 1:
+            break
+        match = re.fullmatch(r"c?(\d)(\d)\s*[=:]\s*([^\s,;]+)(?:[\s,;]+([^\s,;]+))?", plain)
+        if not match or (match[2] != "0" and not match[4]):
+            raise InputError(
+                f"{flag} takes NM=SIZE,ANGLE in nm and degrees, such as 12=3,25, not {text!r}"
+            )
+        if (term := match[1] + match[2]) == "10":
+            raise InputError(f"{flag} does not take 10, the defocus, which has a flag of its own")
+        if term in terms:
+            raise InputError(f"{flag} names {term} twice; give each term once")
+        terms[term] = match[3], match[4] or "0"
+    return terms
+
+
 _optic = panel("Optics")
 
 
@@ -76,11 +100,20 @@ def _optics(
     rotation_deg: Annotated[float | None, _optic("From the detector onto the scan axes.")] = None,
     flip: Annotated[bool | None, _optic("Negate the detector's y.", "--flip/--no-flip")] = None,
     defocus_nm: Annotated[float | None, _optic("Positive focuses below the specimen.")] = None,
+    aberration: Annotated[
+        list[str] | None,
+        _optic(
+            "In nm and degrees; repeat for several. 12=3,25 is astigmatism, 21 coma, 23 three-fold "
+            "astigmatism and 30 spherical aberration; none declares a lens without any.",
+            metavar="NM=SIZE,ANGLE",
+        ),
+    ] = None,
     lag_frames: Annotated[float | None, _optic("The scan coils' time constant.")] = None,
 ) -> Any:
     values = dict(locals())
     from sparse4d import InputError, Optics
 
+    values["aberrations"] = aberrations(values.pop("aberration"))
     if centre is not None:
         values["centre"] = re.split(r"\s*[,;\s]\s*", centre.strip(" ()[]"))
         if len(values["centre"]) != 2:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from sparse4d.service._cli.options import pair, panel
+from sparse4d.service._cli.options import aberrations, pair, panel
 
 _microscope = panel("Microscope (the defaults are the paper's)")
 _structure = panel("Structure files")
@@ -32,11 +32,15 @@ def simulate(
     probe_current_pa: Annotated[float | None, _microscope("Sets the counts.")] = None,
     dwell_ms: Annotated[float | None, _microscope("Sets the counts.")] = None,
     defocus_nm: Annotated[float | None, _microscope("Focus below the middle plane.")] = None,
+    aberration: Annotated[
+        list[str] | None,
+        _microscope("In nm and degrees, such as 12=3,25; repeat it.", metavar="NM=SIZE,ANGLE"),
+    ] = None,
     zone_axis: Annotated[str | None, _structure("Along the beam.", metavar="U,V,W")] = None,
     thickness_nm: Annotated[float | None, _structure("The default is one cell.")] = None,
 ) -> None:
     """Simulate a fully sampled scan by multislice (needs the `simulate` extra)."""
-    flags = locals() | {"scan": pair(scan, "--scan")}
+    flags = locals() | {"scan": pair(scan, "--scan"), "aberrations": aberrations(aberration)}
     import h5py
     import numpy as np
 

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from tests.reconstruction.imaging.scenes import PIXEL_MRAD, SEMIANGLE_MRAD, STEP_NM, WAVELENGTH_NM
+from tests.reconstruction.imaging.scenes import (
+    PIXEL_MRAD,
+    SEMIANGLE_MRAD,
+    STEP_NM,
+    WAVELENGTH_NM,
+    lens_phase,
+)
 
 
 def angles(data, centre):
@@ -34,12 +40,12 @@ def detector_images(data, centre):
     }
 
 
-def object_wave(data, centre, defocus_nm=0):
+def object_wave(data, centre, defocus_nm=0, aberrations=()):
     k = angles(data, centre)
 
     def probe(at):
         edge = np.clip(0.5 + (SEMIANGLE_MRAD - abs(at)) / PIXEL_MRAD, 0, 1)
-        return edge * np.exp(1e-6j * np.pi * defocus_nm * abs(at) ** 2 / WAVELENGTH_NM)
+        return edge * np.exp(1j * lens_phase(at, defocus_nm, aberrations))
 
     down, across = (1e3 * WAVELENGTH_NM * np.fft.fftfreq(n, STEP_NM) for n in data.shape[:2])
     q = (across + 1j * down[:, None])[..., None, None]

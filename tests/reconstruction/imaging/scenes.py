@@ -38,15 +38,30 @@ def truth(specimen, shape):
     return specimen(*np.ogrid[: shape[0], : shape[1]])
 
 
+def lens_phase(angles_mrad, defocus_nm, aberrations):
+    """The probe's phase at the angles x + iy."""
+    theta, phi, path_nm = 1e-3 * abs(angles_mrad), np.angle(angles_mrad), 0
+    for term, (size_nm, angle_deg) in {"10": (defocus_nm, 0), **dict(aberrations)}.items():
+        n, m = map(int, term)
+        path_nm += size_nm * theta ** (n + 1) * np.cos(m * (phi - np.radians(angle_deg))) / (n + 1)
+    return 2 * np.pi * path_nm / WAVELENGTH_NM
+
+
 @cache
-def scan(specimen, shape, rotation_deg=0, flip=False, centre=(13, 15), defocus_nm=0):
-    """Return the noise-free 4D data of a phase object, for one electron a frame."""
+def scan(
+    specimen, shape, rotation_deg=0, flip=False, centre=(13, 15), defocus_nm=0, aberrations=()
+):
+    """Return the noise-free 4D data of a phase object, for one electron a frame.
+
+    `aberrations` are the items of their dictionary.
+    """
     sensor = 28, 32
     y, x = (np.arange(-_MARGIN * _FINE, (n + _MARGIN) * _FINE) / _FINE for n in shape)
     phase = specimen(y[:, None], x)
     ky, kx = (np.indices(sensor).T - centre).T * PIXEL_MRAD
     aperture = np.clip((SEMIANGLE_MRAD - np.hypot(ky, kx)) / PIXEL_MRAD + 0.5, 0, 1)
-    focus = np.exp(1e-6j * np.pi * defocus_nm * (ky**2 + kx**2) / WAVELENGTH_NM)
+    on_scan = (kx + 1j * ky * (-1 if flip else 1)) * np.exp(1j * np.radians(rotation_deg))
+    focus = np.exp(1j * lens_phase(on_scan, defocus_nm, aberrations))
     probe = fft.ifft2(aperture * focus / np.linalg.norm(aperture), norm="ortho").astype("c8")
     # The probe's window has the detector's axes: mirror it, then turn it onto the scan.
     window = 1e3 * WAVELENGTH_NM / PIXEL_MRAD / STEP_NM

@@ -22,12 +22,16 @@ def assert_close(image, expected, share=1e-3):
     assert np.abs(image - expected).max() < share * np.ptp(expected)
 
 
-@pytest.mark.parametrize("defocus_nm", [0, 3, -3])
-def test_a_full_scan_gives_the_plain_definitions(defocus_nm):
-    data = scenes.counted(scenes.scan(lattice, SHAPE, defocus_nm=defocus_nm), 1e5)
-    optics = Optics(defocus_nm=defocus_nm).over(DECLARED)
+UNTUNED = (("12", (2, 25)), ("21", (120, -70)), ("23", (-60, 10)), ("30", (2000, 0)))
+
+
+@pytest.mark.parametrize(("defocus_nm", "terms"), [(0, ()), (3, ()), (-3, UNTUNED)])
+def test_a_full_scan_gives_the_plain_definitions(defocus_nm, terms):
+    data = scenes.scan(lattice, SHAPE, defocus_nm=defocus_nm, aberrations=terms)
+    data = scenes.counted(data, 1e5)
+    optics = Optics(defocus_nm=defocus_nm, aberrations=dict(terms)).over(DECLARED)
     images = reconstruct(*scenes.sparse(data, 1), optics=optics, settings=NONE).images
-    wave = plain.object_wave(data, DECLARED.centre, defocus_nm)
+    wave = plain.object_wave(data, DECLARED.centre, defocus_nm, terms)
     expected = plain.detector_images(data, DECLARED.centre)
     expected |= {"phase": np.angle(wave), "amplitude": abs(wave) / abs(wave).mean()}
     for name, image in expected.items():
@@ -45,6 +49,18 @@ def test_only_the_right_sign_of_defocus_gives_the_specimen():
     )
     assert correlation(right.images["phase"], truth) > 0.85
     assert correlation(wrong.images["phase"], truth) < 0.6
+
+
+def test_aberrations_lie_on_the_scans_axes_however_the_detector_is_turned():
+    shape, turn = (32, 36), {"rotation_deg": 50, "flip": True}
+    terms = {"12": (4, 25), "21": (200, -70)}
+    data = scenes.scan(lattice, shape, aberrations=tuple(terms.items()), **turn)
+    right, ignored = (
+        reconstruct(data, optics=Optics(aberrations=given, **turn).over(DECLARED), settings=NONE)
+        for given in (terms, {})
+    )
+    assert correlation(right.images["phase"], scenes.truth(lattice, shape)) > 0.85
+    assert correlation(ignored.images["phase"], scenes.truth(lattice, shape)) < 0.6
 
 
 @pytest.mark.parametrize(
@@ -168,10 +184,11 @@ def test_the_phase_runs_in_pieces_under_a_memory_budget(tmp_path):
         reconstruct(data, *where, optics=optics, settings=Settings(method="none", memory_mib=1))
 
 
-@pytest.mark.parametrize("curvature", [0, 0.004])
+@pytest.mark.parametrize("terms", [{}, {"10": (4, 0), "21": (100, 30)}])
 @pytest.mark.parametrize("width", [24, 27])
-def test_kernels_by_matrices_equal_those_by_fft(curvature, width):
-    probe = Probe(4 * (np.arange(22) - 9.3), 4 * (np.arange(width) - 14.6), 4, 30, curvature)
+def test_kernels_by_matrices_equal_those_by_fft(terms, width):
+    y, x = 4 * (np.arange(22) - 9.3), 4 * (np.arange(width) - 14.6)
+    probe = Probe(y, x, 4, 30, terms, scenes.WAVELENGTH_NM)
     shifts = np.random.default_rng(0).uniform(-40, 40, (5, 2))
     rows, columns = probe.window(38)
     expected = probe.kernels(shifts, np)[:, rows[:, None], columns]

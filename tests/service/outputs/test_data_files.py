@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sparse4d import InputError, __version__
+from sparse4d import InputError, Optics, __version__
 from sparse4d.drivers._files import open_recording
 from sparse4d.service._outputs import cube as cube_module
 from sparse4d.service._outputs.cube import write_cube
@@ -35,6 +35,14 @@ def test_a_cube_marks_what_was_measured_and_records_its_making(tmp_path):
         record = json.loads(file["sparse4d/report"][()])
     assert (record["provenance"], record["version"]) == (PROVENANCE, __version__)
     assert record["calibration"]["centre"] == [7, 5]
+
+
+@pytest.mark.parametrize("aberrations", [{}, {"12": (3, 25), "30": (-1e4, 0)}])
+def test_declared_aberrations_come_back_from_a_file(tmp_path, aberrations):
+    optics = Optics(aberrations=aberrations)
+    write_frames(tmp_path / "frames.h5", result().measurement, optics, PROVENANCE)
+    with open_recording(tmp_path / "frames.h5") as recording:
+        assert recording.optics == optics
 
 
 def test_a_cube_read_again_is_not_taken_for_a_measurement(tmp_path):
