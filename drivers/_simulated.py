@@ -86,6 +86,7 @@ class SimulatedDetector:
             dwell_ms=self._period_ms,
             readout=Readout(factor=4 if options.replay is None else 1),
             scan_shape=recording.scan_shape,
+            saturation_counts=recording.saturation_counts,
             simulated=True,
             simulates_faults=True,
             description=description.strip()[:500],

@@ -42,7 +42,7 @@ def open_master(path: Path, file: h5py.File, opened: ExitStack) -> Contents:
             dataset = required(file, f"entry/data/{name}")
         check_storage(dataset)
         parts.append(part := ArrayFrames(dataset))
-        gaps = unwritten_frames(dataset, part)
+        gaps = unwritten_frames(dataset)
         lost.append(np.zeros(part.count, bool) if gaps is None else gaps)
     contents = Contents(JoinedFrames(parts), lost=np.concatenate(lost))
 
@@ -61,6 +61,10 @@ def open_master(path: Path, file: h5py.File, opened: ExitStack) -> Contents:
         contents.optics["voltage_kv"] = energy_ev / 1e3
     if seconds := setting("count_time"):
         contents.dwell_ms = 1e3 * seconds
+    # With `mask_to_zero`, only the master's mask tells a faulty pixel from a dark one.
+    faulty = small(file, f"{_DETECTOR}/detectorSpecific/pixel_mask")
+    if np.shape(faulty) == contents.source.frame_shape and faulty.any():
+        contents.extras["gain"] = (faulty == 0).astype(np.float32)
     _read_scan(path, contents)
     return contents
 

@@ -1,7 +1,6 @@
 """What a format's reader found, before the user's options are applied."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,23 +11,11 @@ from numpy.typing import NDArray
 from sparse4d._errors import InputError
 from sparse4d._model import MAX_SIDE
 from sparse4d._readout import PixelGrid
-from sparse4d.drivers._files.sources import ArrayFrames, Source
+from sparse4d.drivers._files.sources import Source
+from sparse4d.drivers._files.units import Scale, milliradians, nanometres, per_nanometre
 
 MAX_FRAMES = 2 * MAX_SIDE**2  # the largest scan, with room for flyback
 MAX_SMALL_ARRAY_BYTES = 2**29
-
-Scale = tuple[float, str]
-"""One pixel's size along an axis, and its unit as the file spells it."""
-
-_LENGTHS_NM = {"pm": 1e-3, "a": 0.1, "å": 0.1, "angstrom": 0.1, "ångström": 0.1, "nm": 1.0} | {
-    "nanometer": 1.0,
-    "um": 1e3,
-    "micron": 1e3,
-    "μm": 1e3,
-    "mm": 1e6,
-    "m": 1e9,
-}
-_ANGLES_MRAD = {"mrad": 1.0, "rad": 1e3, "deg": 1e3 * math.pi / 180}
 
 
 @dataclass
@@ -53,6 +40,8 @@ class Contents:
     frame_pixel_per_nm: float | None = None
     """A stored pixel in reciprocal space. It takes a voltage to make an angle of it."""
     dwell_ms: Any = None
+    saturation_counts: float | None = None
+    """The top of one pixel's counter, if it is not that of the frames' type."""
     simulated: bool = False
     description: str = ""
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
@@ -63,9 +52,9 @@ class Contents:
         """Take the scan step and the pixel size from the axes whose units are known."""
         if step_nm := self._square([nanometres(*axis) for axis in scan], "scan steps"):
             self.optics["scan_step_nm"] = step_nm
-        angles = [size * _ANGLES_MRAD.get(_tidy(unit), 0) for size, unit in detector]
+        angles = [milliradians(*axis) for axis in detector]
         self.frame_pixel_mrad = self._square(angles, "detector pixels")
-        frequencies = [_per_nanometre(*axis) for axis in detector]
+        frequencies = [per_nanometre(*axis) for axis in detector]
         self.frame_pixel_per_nm = self._square(frequencies, "detector pixels")
 
     def _square(self, sizes: Sequence[float], what: str) -> float | None:
@@ -79,20 +68,6 @@ class Contents:
             )
             return None
         return sizes[0]
-
-
-def array_contents(array: Any, detector_first: bool, scales: Sequence[Scale] = ()) -> Contents:
-    """Describe an array of frames. Its axes' units, if it has any, say which axes are which."""
-    check_dimensions(array.shape)
-    if len(scales) == 4 and _is_diffraction(scales[0]) and not _is_diffraction(scales[3]):
-        detector_first = True
-    source = ArrayFrames(array, detector_first)
-    contents = Contents(source, detector_first=detector_first)
-    if len(source.scan_axes) == 2:
-        contents.scan_shape, contents.has_scan_axes = source.scan_axes, True
-    scan, detector = (scales[2:], scales[:2]) if detector_first else (scales[:-2], scales[-2:])
-    contents.calibrate(scan if len(scan) == 2 else (), detector)
-    return contents
 
 
 def check_dimensions(shape: Sequence[int]) -> None:
@@ -111,24 +86,11 @@ def choose(shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> str:
     names = scans + stacks or list(shapes)
     listed = ", ".join(f"{name[:200]} {shapes[name]}" for name in names[:12]) or "no array"
     if not scans + stacks:
+        if series := [name for name in shapes if len(shapes[name]) > 4]:
+            raise InputError(
+                f"expected frames with 3 or 4 axes, found {series[0][:200]} {shapes[series[0]]}; "
+                "save one scan of that series alone"
+            )
         raise InputError(f"expected frames with 3 or 4 axes, found {listed}; check the file")
     problem = f"it holds no frames named {wanted}" if wanted else "it holds several sets of frames"
     raise InputError(f"{problem}; choose one with --dataset: {listed}")
-
-
-def _tidy(unit: str) -> str:
-    # EMD writes [n_m^-1], and LaTeX labels are common too.
-    return re.sub(r"[\[\]_\s${}]", "", unit).casefold().replace("⁻¹", "^-1")
-
-
-def nanometres(size: float, unit: str) -> float:
-    return size * _LENGTHS_NM.get(_tidy(unit), 0)
-
-
-def _per_nanometre(size: float, unit: str) -> float:
-    match = re.fullmatch(r"1/(.+)|(.+?)\^?-1", _tidy(unit))
-    return size / _LENGTHS_NM.get(match[1] or match[2], math.inf) if match else 0
-
-
-def _is_diffraction(scale: Scale) -> bool:
-    return _tidy(scale[1]) in _ANGLES_MRAD or _per_nanometre(1, scale[1]) > 0

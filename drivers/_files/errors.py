@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sparse4d._errors import InputError, one_line
+from sparse4d._extras import install_advice
 
 
 class FileError(InputError):
@@ -64,4 +65,4 @@ def from_formats_extra(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{error}; run: pip install 'sparse4d[formats]'") from None
+        raise InputError(f"{error}; {install_advice('formats')}") from None

@@ -8,20 +8,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sparse4d.drivers._files import arina
+from sparse4d.drivers._files import arina, events
+from sparse4d.drivers._files.arrays import array_contents
+from sparse4d.drivers._files.axis_order import Hints
 from sparse4d.drivers._files.compact import COMPACT_FORMAT, open_compact
-from sparse4d.drivers._files.contents import Contents, Scale, array_contents, choose
+from sparse4d.drivers._files.contents import Contents, choose
 from sparse4d.drivers._files.hdf5_links import (
     check_storage,
     member,
     open_file,
+    shapes,
     small,
     unwritten_frames,
 )
+from sparse4d.drivers._files.hyperspy_layout import hyperspy_hints, read_hyperspy_optics
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.own_attributes import EXTRAS, NAMES, adopt, check_version, plain
-
-_UNKNOWN: Scale = (1, "")
+from sparse4d.drivers._files.units import UNKNOWN, Scale
 
 
 def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
@@ -32,11 +35,22 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         return open_compact(file)
     if options.dataset is None and arina.is_master(file):
         return arina.open_master(path, file, opened)
-    dataset = file[choose(_shapes(file), options.dataset and "/" + options.dataset.lstrip("/"))]
+    if events.holds_events(file, options):
+        contents = events.open_events(file, options)
+        adopt(contents, _own(file))
+        return contents
+    dataset = file[choose(shapes(file), options.dataset and "/" + options.dataset.lstrip("/"))]
     check_storage(dataset)
-    contents = array_contents(dataset, options.detector_first, _scales(dataset))
-    contents.lost = unwritten_frames(dataset, contents.source)
-    _hyperspy_optics(dataset.parent, contents)
+
+    def beside(name: str) -> Any:
+        return getattr(member(dataset.parent, name), "attrs", {})
+
+    hints = hyperspy_hints(beside, dataset.ndim) if beside("axis-0") else Hints(_scales(dataset))
+    if kind is not None and not options.detector_first:
+        options = options.model_copy(update={"detector_last": True})
+    contents = array_contents(dataset, options, hints, opened)
+    contents.lost = unwritten_frames(dataset, contents.detector_first)
+    read_hyperspy_optics(beside, contents)
     adopt(contents, {**_own(file), **_own(dataset.parent), **_own(dataset)})
     if dataset.ndim == 3:
         contents.positions = small(dataset.parent, "positions")
@@ -45,25 +59,12 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     return contents
 
 
-def _shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
-    shapes = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "uifbc":
-            shapes[f"/{name}"] = item.shape
-
-    file.visititems(note)  # follows hard links only
-    return shapes
-
-
 def _own(item: Any) -> dict[str, Any]:
     return {name: item.attrs[name] for name in NAMES if name in item.attrs}
 
 
 def _scales(dataset: h5py.Dataset) -> list[Scale]:
     group, axes = dataset.parent, range(dataset.ndim)
-    if member(group, "axis-0") is not None:
-        return [_hyperspy_scale(member(group, f"axis-{axis}")) for axis in axes]
     first = 0 if member(group, "dim0") is not None else 1  # EMD before 1.0 counts from 1
     scales = [_emd_scale(group, f"dim{first + axis}") for axis in axes]
     # py4DSTEM trusts its calibration group, and does not keep the dim vectors up to date.
@@ -82,23 +83,8 @@ def _scales(dataset: h5py.Dataset) -> list[Scale]:
 def _emd_scale(group: h5py.Group, name: str) -> Scale:
     values = small(group, name)
     if np.ndim(values) != 1 or len(values) < 2 or values.dtype.kind not in "uif":
-        return _UNKNOWN
+        return UNKNOWN
     return float(values[1]) - float(values[0]), str(plain(group[name].attrs.get("units", "")))
-
-
-def _hyperspy_scale(axis: Any) -> Scale:
-    if axis is None or "scale" not in axis.attrs:
-        return _UNKNOWN
-    return float(axis.attrs["scale"]), str(plain(axis.attrs.get("units", "")))
-
-
-def _hyperspy_optics(group: h5py.Group, contents: Contents) -> None:
-    if (microscope := member(group, "metadata/Acquisition_instrument/TEM")) is not None:
-        for ours, theirs in (
-            ("voltage_kv", "beam_energy"),
-            ("semiangle_mrad", "convergence_angle"),
-        ):
-            contents.optics[ours] = plain(microscope.attrs.get(theirs))
 
 
 def _own_records(file: h5py.File, contents: Contents) -> None:

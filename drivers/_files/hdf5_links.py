@@ -9,12 +9,10 @@ import h5py
 import numpy as np
 
 from sparse4d._errors import InputError
+from sparse4d.drivers._files.arrays import chunk_grid, frames_in
+from sparse4d.drivers._files.blocks import CACHE_BYTES
 from sparse4d.drivers._files.contents import MAX_SMALL_ARRAY_BYTES
 from sparse4d.drivers._files.errors import from_formats_extra, sibling
-from sparse4d.drivers._files.sources import Source
-
-# A scan row's worth of chunks that span several rows, so that none is unpacked twice.
-_CHUNK_CACHE_BYTES = 256 * 2**20
 
 
 def open_file(path: Path) -> h5py.File:
@@ -25,7 +23,7 @@ def open_file(path: Path) -> h5py.File:
                 "check its type"
             )
     try:
-        return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES, rdcc_nslots=521)
+        return h5py.File(path, "r", rdcc_nbytes=CACHE_BYTES, rdcc_nslots=521)
     except OSError as error:
         if stated := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
             raise InputError(
@@ -45,6 +43,18 @@ def member(group: Any, name: str) -> Any:
             return None
         group = group[part]
     return group
+
+
+def shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array of numbers in this very file."""
+    found = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "uifbc":
+            found[f"/{name}"] = item.shape
+
+    file.visititems(note)  # follows hard links only
+    return found
 
 
 def small(group: Any, name: str) -> Any:
@@ -72,17 +82,16 @@ def check_storage(dataset: h5py.Dataset, *, may_be_virtual: bool = True) -> None
         from_formats_extra("hdf5plugin")
 
 
-def unwritten_frames(dataset: h5py.Dataset, source: Source) -> Any:
+def unwritten_frames(dataset: h5py.Dataset, detector_first: bool = False) -> Any:
     """An interrupted writer leaves chunks out, and HDF5 would read them as zeros."""
     if dataset.chunks is None:
         return None
-    grid = [
-        math.ceil(side / chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-    ]
+    grid = chunk_grid(dataset.shape, dataset.chunks)
     expected, found = math.prod(grid), dataset.id.get_num_chunks()
     if found == expected:
         return None
-    if source.frame_shape != dataset.shape[-2:] or max(expected, source.count) > 2**28:
+    frames = math.prod(dataset.shape[2:] if detector_first else dataset.shape[:-2])
+    if max(expected, frames) > 2**28:
         raise InputError(
             f"expected {expected:,} chunks in {dataset.name}, found {found:,}; copy it again"
         )
@@ -92,10 +101,7 @@ def unwritten_frames(dataset: h5py.Dataset, source: Source) -> Any:
         written[tuple(np.floor_divide(chunk.chunk_offset, dataset.chunks))] = True
 
     dataset.id.chunk_iter(note)
-    owners = (
-        np.arange(n) // chunk for n, chunk in zip(dataset.shape[:-2], dataset.chunks, strict=False)
-    )
-    return ~np.asarray(written.all(axis=(-2, -1)))[np.ix_(*owners)].ravel()
+    return frames_in(~written, dataset.shape, dataset.chunks, detector_first)
 
 
 def _check_sources(dataset: h5py.Dataset) -> None:

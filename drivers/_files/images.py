@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._model import MAX_SIDE
-from sparse4d.drivers._files.contents import nanometres
 from sparse4d.drivers._files.errors import reading, require_file
 from sparse4d.drivers._files.numpy_files import members, read_member, read_small
+from sparse4d.drivers._files.units import nanometres
 
 
 def read_image(path: Path) -> NDArray[Any]:

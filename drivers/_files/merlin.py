@@ -14,6 +14,7 @@ from sparse4d.drivers._files.errors import from_formats_extra, sibling
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.sources import BinaryFrames, file_size
 from sparse4d.drivers._files.text import VendorSettings
+from sparse4d.drivers._files.unread_formats import BY_LIBERTEM_FROM_MIB
 
 _NUMBERS = 10**6  # a frame's number has six digits
 _STAMPS_READ = 8200  # two rows of the widest scan
@@ -32,7 +33,7 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     if layout.raw:
         raise InputError(
             "expected processed pixels, found Merlin's RAW mode (R64), which is not supported; "
-            "record with RAW mode off"
+            f"record with RAW mode off, or {BY_LIBERTEM_FROM_MIB}"
         )
     dtype, head = np.dtype(layout.dtype).newbyteorder(">"), layout.head_size
     stride = head + layout.merlin_size[0] * layout.merlin_size[1] * dtype.itemsize
@@ -50,6 +51,7 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         True,
     )
     contents = Contents(source, dwell_ms=layout.exposure or None)
+    contents.saturation_counts = _counter_top(file, head, settings, dtype.itemsize)
     _place_by_number(contents, _frame_numbers(file, stride, count), planned)
     per_trigger = int(settings.number("Frames per Trigger (Number)"))
     if all(stated := (int(settings.number("ScanY")), int(settings.number("ScanX")))):
@@ -61,6 +63,14 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         contents.scan_shape = count // columns, columns
         contents.scan_guessed_from = "the pauses between frames"
     return contents
+
+
+def _counter_top(file: IO[bytes], head: int, settings: VendorSettings, itemsize: int) -> int | None:
+    file.seek(0)
+    stamped = re.search(rb"MQ1A,[^,]*,[^,]*,(\d+)", file.read(head))
+    depth = int(stamped[1] if stamped else settings.number("Counter Depth (number)"))
+    depth = depth or {2: 12, 4: 24}.get(itemsize, 0)
+    return 2**depth - 1 if 1 < depth <= 8 * itemsize else None  # a full 1-bit counter is a count
 
 
 def _frame_numbers(file: IO[bytes], stride: int, count: int) -> NDArray[np.intp]:

@@ -3,7 +3,6 @@
 import math
 import shutil
 import struct
-import tempfile
 import zipfile
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,16 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
-from sparse4d.drivers._files.contents import (
-    MAX_SMALL_ARRAY_BYTES,
-    Contents,
-    array_contents,
-    check_dimensions,
-    choose,
-)
+from sparse4d.drivers._files.arrays import array_contents
+from sparse4d.drivers._files.axis_order import Hints
+from sparse4d.drivers._files.contents import MAX_SMALL_ARRAY_BYTES, Contents, choose
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.own_attributes import NAMES, adopt
-from sparse4d.drivers._files.sources import BinaryFrames
+from sparse4d.drivers._files.stored_arrays import FlatArray, ReversedAxes, room_to_unpack
 
 
 @dataclass(frozen=True)
@@ -83,14 +78,14 @@ def read_member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
 
 
 def open_npy(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
-    return _frames(opened.enter_context(path.open("rb")), options)
+    return _frames(opened.enter_context(path.open("rb")), options, opened)
 
 
 def open_npz(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     with zipfile.ZipFile(path) as archive:
         headers = members(archive)
         name = choose({name: header.shape for name, header in headers.items()}, options.dataset)
-        contents = _frames(_seekable(path, archive, f"{name}.npy", opened), options)
+        contents = _frames(_seekable(path, archive, f"{name}.npy", opened), options, opened)
         adopt(contents, {key: read_member(archive, key) for key in NAMES if key in headers})
         if "positions" in headers and len(headers[name].shape) == 3:
             contents.positions = read_member(archive, "positions")
@@ -106,25 +101,18 @@ def _seekable(path: Path, archive: zipfile.ZipFile, name: str, opened: ExitStack
         file.seek(entry.header_offset + 26)
         file.seek(sum(struct.unpack("<HH", file.read(4))), 1)  # past its name and extra field
         return file
-    if entry.file_size > 0.9 * shutil.disk_usage(tempfile.gettempdir()).free:
-        raise InputError(
-            f"unpacking it takes {entry.file_size:,} bytes, more than {tempfile.gettempdir()} "
-            "has free; make room, or save it uncompressed"
-        )
-    file = opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    file = room_to_unpack(entry.file_size, opened)
     with archive.open(entry) as packed:
         shutil.copyfileobj(packed, file, 2**20)
     file.seek(0)
     return file
 
 
-def _frames(file: IO[bytes], options: FileOptions) -> Contents:
+def _frames(file: IO[bytes], options: FileOptions, opened: ExitStack) -> Contents:
     header = read_header(file)
-    shape, offset = header.shape, file.tell()
-    check_dimensions(shape)
-    source = BinaryFrames(file, shape[-2:], header.dtype, math.prod(shape[:-2]), offset)
-    mapped = np.memmap(file, header.dtype, "r", offset, shape, "F" if header.fortran_order else "C")
-    contents = array_contents(mapped, options.detector_first)
-    if not (header.fortran_order or options.detector_first):
-        contents.source = source
-    return contents
+    if not header.fortran_order:
+        array = FlatArray(file, file.tell(), header.shape, header.dtype)
+        return array_contents(array, options, Hints(), opened)
+    array = FlatArray(file, file.tell(), header.shape[::-1], header.dtype)
+    array.check_whole()
+    return array_contents(ReversedAxes(array), options, Hints(slowest_last=True), opened)

@@ -1,10 +1,10 @@
 """What a user can say about a file that the file does not say itself."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sparse4d._model import MAX_SIDE, Model, Shape
 
@@ -40,6 +40,8 @@ class FileOptions(Model):
     """Frames to drop at the start."""
     detector_first: bool = False
     """The array's axes are (detector row, detector column, scan row, scan column)."""
+    detector_last: bool = False
+    """They are (scan row, scan column, detector row, detector column), whatever else suggests."""
     frame_shape: Shape | None = None
     """(rows, columns) of a raw file's frames."""
     dtype: str | None = Field(None, max_length=20)
@@ -48,6 +50,12 @@ class FileOptions(Model):
     """What a raw file holds before its first pixel."""
     frame_gap_bytes: int = Field(0, ge=0, lt=2**31)
     """What a raw file holds between two frames."""
+
+    @model_validator(mode="after")
+    def _one_axis_order(self) -> Self:
+        if self.detector_first and self.detector_last:
+            raise ValueError("the detector's axes come first or last; choose one")
+        return self
 
     @field_validator("dtype")
     @classmethod

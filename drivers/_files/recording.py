@@ -21,6 +21,7 @@ from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.placement import place
 
 _ALL = slice(None)
+_WIDEST_FRAME_MRAD = 1500
 
 
 class Recording:
@@ -40,9 +41,10 @@ class Recording:
         self._indices = placed.indices
         self.optics = self.optics_with(Optics())
         self.dwell_ms = _dwell_ms(contents.dwell_ms)
+        self.saturation_counts = contents.saturation_counts
         self.simulated = contents.simulated
         self.description = contents.description or path.name
-        self.warnings = (*contents.warnings, *placed.warnings)
+        self._placement_warnings = placed.warnings
 
     def __enter__(self) -> Self:
         return self
@@ -62,8 +64,20 @@ class Recording:
             pixel_mrad = 1e3 * contents.frame_pixel_per_nm * wavelength_nm(optics.voltage_kv)
         if pixel_mrad is None:
             return optics
+        if (span_mrad := pixel_mrad * max(self.grid.shape)) > _WIDEST_FRAME_MRAD:
+            _warn(
+                contents,
+                f"The file's detector pixel of {pixel_mrad:.4g} mrad is ignored: a frame would "
+                f"span {span_mrad:,.0f} mrad. Give --detector-pixel-mrad or --semiangle-mrad.",
+            )
+            return optics
         sensor_pixel = {"detector_pixel_mrad": pixel_mrad / self.grid.columns.step}
         return optics.over(_valid_optics(contents, sensor_pixel))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """They include what `optics_with` has found."""
+        return (*self._contents.warnings, *self._placement_warnings)
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -178,10 +192,13 @@ def _valid_optics(contents: Contents, values: dict[str, Any]) -> Optics:
             Optics.model_validate({name: value})
             valid[name] = value
         except ValidationError:
-            warning = f"The file's {name} ({str(value)[:40]}) is not usable and is ignored."
-            if warning not in contents.warnings:
-                contents.warnings.append(warning)
+            _warn(contents, f"The file's {name} ({str(value)[:40]}) is not usable and is ignored.")
     return Optics.model_validate(valid)
+
+
+def _warn(contents: Contents, warning: str) -> None:
+    if warning not in contents.warnings:
+        contents.warnings.append(warning)
 
 
 def _dwell_ms(stated: Any) -> float | None:

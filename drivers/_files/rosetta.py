@@ -1,6 +1,5 @@
 """Formats whose descriptions RosettaSciIO reads."""
 
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,31 +7,16 @@ from typing import Any
 import numpy as np
 
 from sparse4d._errors import InputError
-from sparse4d.drivers._files.contents import Contents, Scale, array_contents, choose
-from sparse4d.drivers._files.errors import from_formats_extra, sibling
+from sparse4d.drivers._files.arrays import array_contents
+from sparse4d.drivers._files.axis_order import Hints
+from sparse4d.drivers._files.contents import Contents, choose
+from sparse4d.drivers._files.errors import from_formats_extra
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.sources import BinaryFrames
+from sparse4d.drivers._files.stored_arrays import FlatArray
+from sparse4d.drivers._files.units import Scale
 
-_EMPAD_SHAPE, _EMPAD_FOOTER_BYTES = (128, 128), 2 * 128 * 4
 _BLOCK_HEADER_BYTES = 6
-
-
-def open_empad(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
-    signal = _signals("empad", path)[0]
-    root, scales = signal["original_metadata"]["root"], _scales(signal)
-    scan = signal["data"].shape[:-2]
-    file = opened.enter_context(sibling(path, root["raw_file"]["filename"]).open("rb"))
-    source = BinaryFrames(
-        file, _EMPAD_SHAPE, np.dtype("<f4"), math.prod(scan), 0, _EMPAD_FOOTER_BYTES
-    )
-    contents = Contents(source, scan if len(scan) == 2 else None)
-    contents.calibrate(scales[:2] if len(scan) == 2 else (), scales[-2:])
-    contents.dwell_ms = root.get("exposure_time")
-    readings = root.get("iom_measurements") or {}
-    volts = readings.get("source.get_voltage") or readings.get("source", {}).get("get_voltage")
-    if volts not in (None, "None"):
-        contents.optics["voltage_kv"] = float(volts) / 1e3
-    return contents
 
 
 def open_blockfile(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
@@ -58,17 +42,27 @@ def open_gatan(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         choose({name: s["data"].shape for name, s in signals.items()}, options.dataset)
     ]
     image = signal["original_metadata"]["ImageList"]["TagGroup0"]
-    shape, dtype = signal["data"].shape, signal["data"].dtype
-    offset = image["ImageData"]["Data"]["offset"]
+    data, tags = signal["data"], image.get("ImageTags") or {}
     file = opened.enter_context(path.open("rb"))
-    source = BinaryFrames(file, shape[-2:], dtype, math.prod(shape[:-2]), offset)
-    mapped = np.memmap(file, dtype, "r", offset, shape)
-    contents = array_contents(mapped, options.detector_first, _scales(signal))
-    if not contents.detector_first:
-        contents.source = source
-    microscope = image.get("ImageTags", {}).get("Microscope Info", {})
-    contents.optics["voltage_kv"] = microscope.get("Voltage", 0) / 1e3 or None
+    array = FlatArray(file, image["ImageData"]["Data"]["offset"], data.shape, data.dtype)
+    contents = array_contents(array, options, _gatan_hints(signal, tags), opened)
+    contents.optics["voltage_kv"] = tags.get("Microscope Info", {}).get("Voltage", 0) / 1e3 or None
+    seconds = tags.get("SI", {}).get("Acquisition", {}).get("Pixel time (s)", 0)
+    contents.dwell_ms = 1e3 * seconds or None
     return contents
+
+
+def _gatan_hints(signal: dict[str, Any], tags: dict[str, Any]) -> Hints:
+    """DigitalMicrograph stored a scan with the detector's axes first, until it tagged a swap."""
+    described = tags.get("Meta Data", {})
+    kind = str(described.get("Format", "")).lower()
+    if kind == "spectrum image":
+        raise InputError("expected diffraction patterns, found a spectrum image; check the file")
+    if signal["data"].ndim != 4:
+        return Hints(_scales(signal))
+    if (swapped := described.get("Data Order Swapped")) is None:
+        return Hints(_scales(signal), detector_first=kind == "diffraction image")
+    return Hints(_scales(signal), str(swapped).lower() in ("0", "false"), tagged=True)
 
 
 def _signals(reader: str, path: Path) -> Any:

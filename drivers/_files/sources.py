@@ -63,24 +63,18 @@ class BinaryFrames:
 
 
 class ArrayFrames:
-    """Frames of a 3D or 4D array that can be sliced: an HDF5 data set or a memory map."""
+    """Frames of a 3D or 4D HDF5 data set, whose last two axes are the detector's."""
 
-    def __init__(self, array: Any, detector_first: bool = False):
-        self._array, self._detector_first = array, detector_first
-        shape = tuple(array.shape)
-        self.scan_axes = shape[2:] if detector_first else shape[:-2]
-        self.frame_shape = shape[:2] if detector_first else shape[-2:]
-        self.count, self.dtype = math.prod(self.scan_axes), array.dtype
+    def __init__(self, array: Any):
+        self._array, self._scan_axes, self.frame_shape = array, array.shape[:-2], array.shape[-2:]
+        self.count, self.dtype = math.prod(self._scan_axes), array.dtype
 
     def read_into(self, out: NDArray[Any], indices: NDArray[np.intp], rows: slice) -> None:
-        line = self.scan_axes[-1]
+        line = self._scan_axes[-1]
         for start, stop in _runs(indices, line):
             row, column = divmod(int(indices[start]), line)
-            where = (row, slice(column, column + stop - start))[-len(self.scan_axes) :]
-            if self._detector_first:
-                out[start:stop] = np.moveaxis(self._array[rows, :, *where], -1, 0)
-            else:
-                out[start:stop] = self._array[*where, rows]
+            where = (row, slice(column, column + stop - start))[-len(self._scan_axes) :]
+            out[start:stop] = self._array[*where, rows]
 
 
 class JoinedFrames:

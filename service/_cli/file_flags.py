@@ -23,6 +23,9 @@ def _file_options(
     detector_first: Annotated[
         bool, _file("The detector's axes come first.", "--detector-first")
     ] = False,
+    detector_last: Annotated[
+        bool, _file("The detector's axes come last.", "--detector-last")
+    ] = False,
     frame_shape: Annotated[str | None, _raw("One frame's pixels.", metavar="RxC")] = None,
     dtype: Annotated[str | None, _raw("Such as uint16, or '>uint16' for big-endian.")] = None,
     offset_bytes: Annotated[int, _raw("What comes before the first pixel.")] = 0,

@@ -115,5 +115,8 @@ def _opened(
         raise InputError(f"{path.name} is not a stored series; leave --pass out")
     with open_recording(path, options) as recording:
         optics = recording.optics_with(optics)
+        if settings.saturation_counts is None:
+            top = {"saturation_counts": recording.saturation_counts}
+            settings = settings.model_copy(update=top)
         given = Stored(recording.measurement(), optics, settings, recording.provenance)
         yield given, recording.warnings

@@ -187,5 +187,5 @@ def test_hyperspy(tmp_path):
 
 def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rsciio.blockfile", None)
-    with pytest.raises(InputError, match=r"pip install 'sparse4d\[formats\]'"):
+    with pytest.raises(InputError, match=r"pip install .*\[formats\]"):
         read(writers.blockfile(tmp_path / "a.blo", counts(2, 3, 6, 6, dtype=np.uint8)))

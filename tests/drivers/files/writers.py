@@ -72,13 +72,13 @@ def arina(folder, frames, per_file, triggers=None):
     return folder / "scan_master.h5"
 
 
-def empad(folder, cube, raw_name="scan.raw"):
+def empad(folder, cube, raw_name="scan.raw", more=""):
     np.pad(cube, [(0, 0), (0, 0), (0, 2), (0, 0)], constant_values=-1).astype("<f4").tofile(
         folder / "scan.raw"
     )
     (folder / "scan.xml").write_text(
         f"<root><pix_x>{cube.shape[1]}</pix_x><pix_y>{cube.shape[0]}</pix_y>"
-        f'<raw_file filename="{raw_name}"/><exposure_time>2</exposure_time></root>'
+        f'<raw_file filename="{raw_name}"/><exposure_time>2</exposure_time>{more}</root>'
     )
     return folder / "scan.xml"
 
@@ -108,7 +108,7 @@ def blockfile(path, cube):
     return path
 
 
-def dm4(path, array, scales):
+def dm4(path, array, scales, tags=None):
     def body(value):
         if isinstance(value, dict | list):
             named = value.items() if isinstance(value, dict) else [("", item) for item in value]
@@ -132,9 +132,44 @@ def dm4(path, array, scales):
     data = {"Calibrations": {"Dimension": axes}, "Data": array, "DataType": 10}
     image = {
         "ImageData": data | {"Dimensions": list(array.shape[::-1])},
-        "ImageTags": {"Microscope Info": {"Voltage": 200_000.0}},
+        "ImageTags": {"Microscope Info": {"Voltage": 200_000.0}} | (tags or {}),
         "Name": "scan",
     }
     root = body({"ImageList": [image], "Thumbnails": []})
     path.write_bytes(struct.pack(">IQI", 4, len(root), 1) + root + bytes(8))
+    return path
+
+
+def disc(shape, centre, radius):
+    y, x = np.indices(shape)
+    return np.clip(radius + 0.5 - np.hypot(y - centre[0], x - centre[1]), 0, 1)
+
+
+def scan_of_discs(brightness, frame=(20, 24), radius=5):
+    pattern = 40 * disc(frame, np.divide(frame, 2), radius) + 1
+    return np.random.default_rng(0).poisson(brightness[..., None, None] * pattern).astype("u2")
+
+
+def matlab_7_3(path, chunked=False, **variables):
+    """MATLAB reverses each array's axes, gives it at least two, and makes a struct a group."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            stored = np.atleast_2d(value).T
+            file.create_dataset(name, data=stored, compression="gzip" if chunked else None)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return path
+
+
+def events(path, lists, frame, scan, positions=None, version=None):
+    with h5py.File(path, "w") as file:
+        stored = file.create_dataset("electron_events/frames", len(lists), h5py.vlen_dtype("u4"))
+        for index, struck in enumerate(lists):
+            stored[index] = struck
+        stored.attrs.update(Nx=frame[0], Ny=frame[1])
+        listed = np.arange(scan[0] * scan[1]) if positions is None else positions
+        file["electron_events/scan_positions"] = listed
+        file["electron_events/scan_positions"].attrs.update(Nx=scan[1], Ny=scan[0])
+        if version:
+            file.attrs["version"] = version
     return path
