@@ -35,9 +35,9 @@ from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
 STAGES = {
     "Calibration": "calibrate",
-    "WDD's detectors (kept for the next scan)": "_favoured",
+    "WDD's detectors (kept for the next scan)": "standard_weights",
     "Recovery": "recover",
-    "Phase": "wave",
+    "Phase": "object_wave",
 }
 
 

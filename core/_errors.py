@@ -1,7 +1,5 @@
 """The errors that users are meant to read."""
 
-from pydantic import ValidationError
-
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and the remedy."""
@@ -14,6 +12,8 @@ class InputError(ValueError):
 
 def one_line(error: BaseException) -> str:
     """Return `error` as one line, with the fields at fault where a model refused them."""
+    from pydantic import ValidationError  # not above, or `--help` would wait for it
+
     if not isinstance(error, ValidationError):
         return " ".join(str(error).split()) or type(error).__name__
     faults = []

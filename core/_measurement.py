@@ -22,6 +22,18 @@ class FrameStack(Protocol):
 
 
 @dataclass(frozen=True)
+class VisitingOrder:
+    """The frames' clock: the beam spends the same time at each place of its path."""
+
+    path: NDArray[np.integer[Any]]
+    """(m, 2): every position in the order of its visit, whether or not its frame was kept."""
+    places: NDArray[np.intp]
+    """(n,): each frame's index in `path`."""
+    starts: tuple[int, ...] = (0,)
+    """The index at which each exposure begins. An unknown time passes before an extension."""
+
+
+@dataclass(frozen=True)
 class Measurement:
     frames: FrameStack
     positions: NDArray[np.int32]
@@ -38,3 +50,5 @@ class Measurement:
     """Every position that took dose, if some frames were lost."""
     rows_reached: tuple[int, int] | None = None
     """The scan rows [start, stop) that an unfinished scan has covered. Others have no estimate."""
+    order: VisitingOrder | None = None
+    """Without one, the stack's order is taken for the beam's, unless its positions are sorted."""

@@ -1,12 +1,16 @@
 """How frames are turned into images."""
 
-from typing import Annotated, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from sparse4d._methods import DEFAULT_METHOD, METHODS
 from sparse4d._model import MAX_SIDE, Model, Name, Seed
 
-Method = Literal["joint", "per-pixel", "interpolate", "none"]
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    MethodName = Literal[tuple(METHODS)]
 Fault = Literal["lens", "drift", "lag", "current"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)
 
@@ -65,7 +69,7 @@ class BpfaSettings(Model):
 class Settings(Model):
     """The choices that can be changed after the exposure."""
 
-    method: Method = "joint"
+    method: MethodName = DEFAULT_METHOD
     virtual_detectors: tuple[VirtualDetector, ...] = Field((), max_length=32)
     bpfa: BpfaSettings = BpfaSettings()
     correct: tuple[Fault, ...] = Field(FAULTS, max_length=16)

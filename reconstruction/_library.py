@@ -15,7 +15,8 @@ from sparse4d._optics import Optics
 from sparse4d._readout import Readout, pixel_grid, recorded_grid
 from sparse4d._settings import BpfaSettings, Settings
 from sparse4d.reconstruction._device import run_on
-from sparse4d.reconstruction._methods import Model, inpaint_image
+from sparse4d.reconstruction._methods.inpainting.model import Model
+from sparse4d.reconstruction._methods.inpainting.single import inpaint_image
 from sparse4d.reconstruction._pipeline import Reconstruction, analyse, warned
 from sparse4d.reconstruction._pipeline.selection import select_device
 

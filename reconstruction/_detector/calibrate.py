@@ -1,77 +1,86 @@
-"""Work out the geometry from the frames, and choose the frames that the images rest on."""
+"""Work out the geometry from the frames, and turn them into samples."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._report import Calibration
-from sparse4d._settings import Settings
+from sparse4d.reconstruction._detector.coverage import Coverage
 from sparse4d.reconstruction._detector.findings import DetectorFindings, calibrate_detector
-from sparse4d.reconstruction._detector.frames import HELD_BYTES, FrameTable
-from sparse4d.reconstruction._detector.geometry import Ledger
+from sparse4d.reconstruction._detector.frames import HELD_BYTES, FrameTable, held
+from sparse4d.reconstruction._detector.geometry import CalibrationDraft
 from sparse4d.reconstruction._detector.rotation import find_orientation
+from sparse4d.reconstruction._detector.samples import Samples, choose_held_out, visiting_order
+from sparse4d.reconstruction._detector.survey import frame_slices
 from sparse4d.reconstruction._detector.weights import centre_of_mass, disc_is_cut, moment_detectors
 from sparse4d.reconstruction._device import ArrayModule, to_host
-
-
-@dataclass(frozen=True, eq=False)
-class Calibrated:
-    """A measurement with all that its frames say about the instrument."""
-
-    detector: DetectorFindings
-    calibration: Calibration
-    warnings: tuple[str, ...]
+from sparse4d.reconstruction._numerics.workspace import Workspace
 
 
 def calibrate(
-    measurement: Measurement,
-    optics: Optics,
-    settings: Settings,
-    xp: ArrayModule,
-    held_bytes: int = HELD_BYTES,
-) -> tuple[Calibrated, FrameTable]:
-    """Return the calibration, and the corrected frames without repeated and empty ones."""
+    measurement: Measurement, optics: Optics, work: Workspace
+) -> tuple[DetectorFindings, CalibrationDraft, Samples]:
+    """Return what the frames say about the detector, and those that the images will rest on."""
+    settings, grid = work.settings, measurement.grid
+    held_bytes = work.budget_bytes // 4 if settings.memory_mib else HELD_BYTES
+    measurement = held(measurement, held_bytes)
     found = calibrate_detector(measurement, settings)
-    usable = usable_frames(measurement, found.empty)
-    positions = measurement.positions[usable].astype(np.intp)
-    frames = FrameTable(measurement.frames, usable, positions, found.correction, xp)
-    frames = frames.load(held_bytes)
-
-    ledger = Ledger(optics)
-    ledger.enter_detector(found, measurement.grid, settings)
-    unturned = ledger.calibration().model_copy(update={"rotation_deg": None, "flip": None})
-    moments = moment_detectors(measurement.grid, unturned, settings.com_radius_px)
-    if not isinstance(moments, str):
-        sums = frames.measure(moments.matrix(frames.shape[1]))
-        com_px = centre_of_mass(sums[:, :1], sums[:, 1:], max(measurement.grid.sensor))
-        _enter_orientation(ledger, to_host(com_px).astype(np.float64), positions, optics)
-    calibration = ledger.calibration()
-    if disc_is_cut(measurement.grid, calibration):
-        ledger.warnings.append(
+    draft = CalibrationDraft(optics)
+    draft.enter_detector(found, grid, settings)
+    samples = samples_of(measurement, found, draft.settled()[0], work.xp)
+    samples = replace(samples, frames=samples.frames.load(held_bytes))
+    _find_orientation(samples, draft, optics, settings.com_radius_px)
+    if disc_is_cut(grid, samples.calibration):
+        draft.warnings.append(
             "Part of the bright-field disc was not read, so the centre of mass and the phase "
             "understate shifts towards that side. Read a wider band, or centre the disc."
         )
-    return Calibrated(found, calibration, tuple(ledger.warnings)), frames
+    return found, draft, replace(samples, calibration=draft.settled()[0])
 
 
-def usable_frames(measurement: Measurement, empty: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Return the first frame at each position that is not empty, in the stack's order."""
-    lit = np.flatnonzero(~empty)
-    flat = np.ravel_multi_index(measurement.positions[lit].T, measurement.scan_shape)
-    return lit[np.sort(np.unique(flat, return_index=True)[1])]
+def samples_of(
+    measurement: Measurement, found: DetectorFindings, known: Calibration, xp: ArrayModule
+) -> Samples:
+    coverage = Coverage(measurement, found.empty)
+    on_scan = measurement.positions[coverage.used].astype(np.intp)
+    return Samples(
+        frames=FrameTable(measurement.frames, coverage.used, on_scan, found.correction, xp),
+        positions=coverage.positions.astype(np.float64),
+        order=visiting_order(coverage),
+        held_out=choose_held_out(coverage),
+        coverage=coverage,
+        calibration=known,
+        mean=found.mean,
+        variance=found.variance,
+        valid=~found.bad.masked,
+    )
 
 
-def _enter_orientation(
-    ledger: Ledger, com_px: NDArray[Any], positions: NDArray[np.intp], optics: Optics
+def with_new_frames(found: DetectorFindings, measurement: Measurement) -> DetectorFindings:
+    """Keep what was found in the first frames, and only look for empty ones among the rest."""
+    frames, first = measurement.frames, len(found.empty)
+    fresh = [
+        ~frames[first + part.start : first + part.stop].any(axis=(1, 2), where=~found.bad.masked)
+        for part in frame_slices(frames.shape[0] - first, found.mean.size)
+    ]
+    return replace(found, blank=np.concatenate([found.blank, *fresh]))
+
+
+def _find_orientation(
+    samples: Samples, draft: CalibrationDraft, optics: Optics, radius_px: float | None
 ) -> None:
-    found = find_orientation(com_px, positions)
+    unturned = samples.calibration.model_copy(update={"rotation_deg": None, "flip": None})
+    frames, moments = samples.frames, moment_detectors(samples.grid, unturned, radius_px)
+    if isinstance(moments, str):
+        return
+    sums = frames.measure(moments.matrix(frames.shape[1]))
+    com_px = to_host(centre_of_mass(sums[:, :1], sums[:, 1:], max(samples.grid.sensor)))
+    found = find_orientation(com_px.astype(np.float64), frames.positions)
     flip_alone = optics.flip is not None and optics.rotation_deg is None
     if flip_alone and (found is None or found.flip != optics.flip):
         if found:
-            ledger.contradict_flip(found)
-        found = find_orientation(com_px, positions, optics.flip)
-    ledger.enter_orientation(found)
+            draft.contradict_flip(found)
+        found = find_orientation(com_px.astype(np.float64), frames.positions, optics.flip)
+    draft.orientation, draft.orientation_was_sought = found, True

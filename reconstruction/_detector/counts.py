@@ -15,7 +15,7 @@ Pattern = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class PixelCorrection:
     """Each step is left out where its field is None, so that clean frames pass untouched."""
 
     dark: Pattern | None = None

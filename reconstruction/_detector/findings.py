@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._detector.counts import Correction, Pattern, reference_on_frame
+from sparse4d.reconstruction._detector.counts import Pattern, PixelCorrection, reference_on_frame
 from sparse4d.reconstruction._detector.descan import find_descan
 from sparse4d.reconstruction._detector.disc import Disc, find_disc
 from sparse4d.reconstruction._detector.noise import Noise, find_noise
@@ -18,7 +18,7 @@ from sparse4d.reconstruction._detector.survey import Survey, ceiling_of, survey
 
 @dataclass(frozen=True)
 class DetectorFindings:
-    correction: Correction
+    correction: PixelCorrection
     bad: BadPixels
     mean: Pattern
     """The mean corrected frame."""
@@ -26,8 +26,10 @@ class DetectorFindings:
     descan: NDArray[np.float64] | None
     """The drift that the data show, in sensor pixels."""
     noise: Noise
-    totals: NDArray[np.float32]
-    """The sum of each raw frame."""
+    blank: NDArray[np.bool_]
+    """Which raw frames hold nothing."""
+    bright: bool
+    """Whether the others hold too much for that to be chance."""
     warnings: tuple[str, ...]
 
     @property
@@ -37,12 +39,7 @@ class DetectorFindings:
 
     @property
     def empty(self) -> NDArray[np.bool_]:
-        return self.are_empty(self.totals)
-
-    def are_empty(self, totals: NDArray[np.float32]) -> NDArray[np.bool_]:
-        """Say which frames hold nothing, if the others are too bright for that to be chance."""
-        bright = bool(np.median(self.totals) > 30 * self.noise.gain)
-        return np.equal(totals, 0) & (bright and bool(totals.any()))
+        return self.blank & self.bright
 
 
 def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
@@ -54,7 +51,7 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     gain = reference_on_frame("gain", measurement.gain, grid)
     if gain is not None:
         gain = np.where(gain > 0, gain, np.float32(np.nan))  # a gain of zero marks a dead pixel
-    correction = Correction(dark, gain)
+    correction = PixelCorrection(dark, gain)
     counts = correction(seen.mean[None], seen.tile_positions)[0]
     declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
     noise = find_noise(seen, counts, correction)
@@ -91,7 +88,8 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         disc=disc,
         descan=descan,
         noise=noise,
-        totals=seen.totals,
+        blank=seen.totals == 0,
+        bright=bool(np.median(seen.totals) > 30 * noise.gain),
         warnings=_warnings(bad, int(stray.sum()), seen),
     )
 

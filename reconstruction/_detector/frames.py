@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._measurement import FrameStack, Measurement
-from sparse4d.reconstruction._detector.counts import Correction
+from sparse4d.reconstruction._detector.counts import PixelCorrection
 from sparse4d.reconstruction._detector.survey import frame_slices
-from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, upload
+from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, to_host, upload
 from sparse4d.reconstruction._numerics.threads import each
 
 Indices = NDArray[np.intp]
@@ -56,6 +56,12 @@ def held(measurement: Measurement, most_bytes: int = HELD_BYTES) -> Measurement:
     return replace(measurement, frames=np.asarray(frames[:], frames.dtype.newbyteorder("=")))
 
 
+class _Measured(NamedTuple):
+    weights: NDArray[Any]  # kept, so that no other array can take their identity
+    indices: Indices
+    values: NDArray[np.float32]
+
+
 @dataclass(frozen=True, eq=False)
 class FrameTable:
     """Some frames of a stack in a chosen order, as rows of counts."""
@@ -64,19 +70,29 @@ class FrameTable:
     indices: Indices
     positions: NDArray[np.intp]
     """(n, 2), one for each of `indices`."""
-    correction: Correction
+    correction: PixelCorrection
     xp: ArrayModule = np
     loaded: Array | None = None
+    scale: NDArray[np.float32] | None = None
+    """(n,): what each frame is multiplied by, if a correction says so."""
+    remembered: dict[int, _Measured] | None = None
+    """What `measure` gave for the first of these frames, by the identity of its weights."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.indices), self.stack.shape[1] * self.stack.shape[2]
 
-    def __getitem__(self, rows: slice, /) -> Array:
+    def __getitem__(self, rows: slice | Indices, /) -> Array:
         if self.loaded is not None:
-            return self.loaded[rows]
-        raw = upload(_read(self.stack, self.indices[rows]), self.xp)
-        return self.correction(raw, self.positions[rows]).reshape(-1, self.shape[1])
+            block = self.loaded[rows]
+        else:
+            raw = upload(_read(self.stack, self.indices[rows]), self.xp)
+            block = self.correction(raw, self.positions[rows]).reshape(-1, self.shape[1])
+        return block if self.scale is None else block * self.xp.asarray(self.scale[rows, None])
+
+    @property
+    def unscaled(self) -> Self:
+        return replace(self, scale=None)
 
     def each(self, read: Callable[[Array], Array], dtype: DTypeLike = np.float32) -> Array:
         """Return what `read` makes of the frames, which it is given in blocks of floats."""
@@ -86,16 +102,25 @@ class FrameTable:
 
     def measure(self, weights: NDArray[Any], dtype: DTypeLike = np.float32) -> Array:
         """Return (frames, n): what the detectors with `weights` (pixels, n) read."""
-        on_device = self.xp.asarray(weights, dtype)
-        return self.each(lambda block: block @ on_device, dtype).astype(np.float32, copy=False)
+        xp = self.xp
+        if self.scale is not None:
+            return self.unscaled.measure(weights, dtype) * xp.asarray(self.scale[:, None])
+        if self.remembered is None:
+            on_device = xp.asarray(weights, dtype)
+            return self.each(lambda block: block @ on_device, dtype).astype(np.float32, copy=False)
+        rest, pieces = replace(self, remembered=None), []
+        old = self.remembered.get(id(weights))
+        if old and np.array_equal(old.indices, self.indices[: len(old.indices)]):
+            rest, pieces = rest.part(slice(len(old.indices), None)), [old.values]
+        if len(rest.indices):
+            pieces.append(to_host(rest.measure(weights, dtype)))
+        self.remembered[id(weights)] = _Measured(weights, self.indices, np.concatenate(pieces))
+        return xp.asarray(self.remembered[id(weights)].values)
 
     def part(self, rows: slice | Indices) -> Self:
-        return replace(
-            self, indices=self.indices[rows], positions=self.positions[rows], loaded=None
-        )
-
-    def on_host(self) -> Self:
-        return replace(self, xp=np, loaded=None)
+        scale = None if self.scale is None else self.scale[rows]
+        chosen = replace(self, indices=self.indices[rows], positions=self.positions[rows])
+        return replace(chosen, scale=scale, loaded=None, remembered=None)
 
     def load(self, most_bytes: int = HELD_BYTES) -> Self:
         """Correct and upload the frames once, where there is room to keep them."""

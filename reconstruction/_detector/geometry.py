@@ -1,5 +1,6 @@
 """Settle each value from what was declared and what the data show, and say which it was."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ _FROM_OPTICS = (
 )
 
 
-class Ledger:
+class CalibrationDraft:
     """A calibration in the making. The first source to offer a value settles it."""
 
     def __init__(self, optics: Optics) -> None:
@@ -27,15 +28,23 @@ class Ledger:
         self.sources: dict[str, Source] = dict.fromkeys(_FROM_OPTICS, "unknown")
         self.measured: dict[str, Any] = {}
         self.warnings: list[str] = []
+        # The orientation is entered last, so that a later stage can put a better one here.
+        self.orientation: Orientation | None = None
+        self.orientation_was_sought = False
         for name in _FROM_OPTICS:
-            self._offer(name, getattr(optics, name), "declared")
+            self.offer(name, getattr(optics, name), "declared")
         if optics.rotation_deg is not None:
-            self._offer("flip", False, "declared")
-        self._offer("defocus_nm", 0.0, "assumed")
-        self._offer("aberrations", {}, "assumed")
+            self.offer("flip", False, "declared")
 
-    def calibration(self) -> Calibration:
-        return Calibration(**self.values, sources=self.sources, measured=self.measured)
+    def settled(self) -> tuple[Calibration, tuple[str, ...]]:
+        """Return the calibration and its warnings as they are if no stage adds any more."""
+        last = deepcopy(self)
+        last.offer("defocus_nm", 0.0, "assumed")
+        last.offer("aberrations", {}, "assumed")
+        if self.orientation_was_sought:
+            last._enter_orientation(self.orientation)
+        known = Calibration(**last.values, sources=last.sources, measured=last.measured)
+        return known, tuple(last.warnings)
 
     def enter_detector(self, found: DetectorFindings, grid: PixelGrid, settings: Settings) -> None:
         self.warnings += found.warnings
@@ -49,12 +58,12 @@ class Ledger:
             )
         self._derive_scale()
         if not isinstance(settings.descan, str):
-            self._offer("descan", settings.descan, "declared")
+            self.offer("descan", settings.descan, "declared")
         elif settings.descan == "off":
             self.sources["descan"] = "declared"
         else:
             self.sources["descan"] = "measured" if found.disc else "unknown"
-            self._offer(
+            self.offer(
                 "descan", None if found.descan is None else found.descan.tolist(), "measured"
             )
         self._compare_descan(found)
@@ -67,7 +76,7 @@ class Ledger:
             if getattr(found.correction, name) is not None:
                 self.sources[name] = "declared"
 
-    def enter_orientation(self, found: Orientation | None) -> None:
+    def _enter_orientation(self, found: Orientation | None) -> None:
         declared = self.values["rotation_deg"]
         if found is None:
             if declared is None:
@@ -97,8 +106,8 @@ class Ledger:
             )
 
     def _enter_undeclared_orientation(self, found: Orientation, rotation: float) -> None:
-        self._offer("flip", found.flip, "measured")
-        self._offer("rotation_deg", rotation, "measured" if found.sign_is_clear else "assumed")
+        self.offer("flip", found.flip, "measured")
+        self.offer("rotation_deg", rotation, "measured" if found.sign_is_clear else "assumed")
         if not found.sign_is_clear:
             self.warnings.append(
                 f"The data cannot tell a rotation of {rotation:g}° from its opposite, so the sign "
@@ -111,7 +120,7 @@ class Ledger:
         shown = _orientation(free.rotation_deg, free.flip)
         self.warnings.append(f"The declared flip is used, but the data say {shown}.")
 
-    def _offer(self, name: str, value: Any, source: Source) -> None:
+    def offer(self, name: str, value: Any, source: Source) -> None:
         if value is not None and self.values.get(name) is None:
             self.values[name], self.sources[name] = value, source
 
@@ -122,11 +131,11 @@ class Ledger:
             for name in ("disc_radius_px", "detector_pixel_mrad", "semiangle_mrad")
         )
         if pixel and semiangle:
-            self._offer("disc_radius_px", semiangle / pixel, "derived")
+            self.offer("disc_radius_px", semiangle / pixel, "derived")
         if radius and semiangle:
-            self._offer("detector_pixel_mrad", semiangle / radius, "derived")
+            self.offer("detector_pixel_mrad", semiangle / radius, "derived")
         if radius and pixel:
-            self._offer("semiangle_mrad", radius * pixel, "derived")
+            self.offer("semiangle_mrad", radius * pixel, "derived")
 
     def _enter_disc(self, disc: Disc, pitch: int) -> None:
         # Whole rings of pixels lie on a detector's edge. Noise must not split them, so a centre
@@ -152,8 +161,8 @@ class Ledger:
                     f"which is used, but it measures {radius:.1f}. Check the semi-angle, the "
                     "detector's pixel size and the recorded factor."
                 )
-        self._offer("centre", centre, "measured")
-        self._offer("disc_radius_px", radius, "measured")
+        self.offer("centre", centre, "measured")
+        self.offer("disc_radius_px", radius, "measured")
 
     def _compare_descan(self, found: DetectorFindings) -> None:
         if found.descan is None:

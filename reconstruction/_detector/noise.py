@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d.reconstruction._detector.counts import Correction
+from sparse4d.reconstruction._detector.counts import PixelCorrection
 from sparse4d.reconstruction._detector.survey import Survey
 
 FEWEST_FRAMES = 8
@@ -22,7 +22,7 @@ class Noise(NamedTuple):
         return np.maximum(mean, 0) * np.float32(self.gain) + np.float32(self.read)
 
 
-def find_noise(survey: Survey, counts: NDArray[np.float32], correction: Correction) -> Noise:
+def find_noise(survey: Survey, counts: NDArray[np.float32], correction: PixelCorrection) -> Noise:
     """`counts` is the mean frame after the `correction` for dark and gain."""
     pixels = survey.sampled_pixels
     sound = (survey.unusable.ravel()[pixels] == 0) & np.isfinite(counts.ravel()[pixels])

@@ -82,12 +82,7 @@ def run_on(
     """Return `work(xp)`, the device that did it, and warnings.
 
     Work that does not fit the GPU starts again on the CPU, so it must leave nothing half changed.
-    Plain `cuda` is for tasks on a cluster: it means that process's own GPU, if it has a sound one.
     """
-    if device == "cuda":
-        from sparse4d.reconstruction._pipeline.selection import select_device
-
-        device = select_device("auto")[0]
     if device == "cpu":
         return work(np), device, ()
     try:

@@ -1,7 +1,9 @@
 """Which images a calibration allows, and how they follow from the linear detectors' images."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +11,8 @@ from numpy.typing import NDArray
 from sparse4d._optics import wavelength_nm
 from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
-from sparse4d._settings import Settings
+from sparse4d._settings import Settings, VirtualDetector
+from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._detector.weights import (
     MOMENTS,
     NEEDS_CENTRE,
@@ -22,23 +25,28 @@ from sparse4d.reconstruction._detector.weights import (
 )
 from sparse4d.reconstruction._device import Array, module_of
 from sparse4d.reconstruction._images import fields
+from sparse4d.reconstruction._images.wdd_reduced import FINAL, LIVE, ReducedWdd, reduced_wdd
 
 COMPONENTS = ("com_y", "com_x")
 _FROM_COM = (*COMPONENTS, "com_magnitude", "com_angle", "com_field", "charge_density", "icom")
 _FROM_WAVE = ("phase", "amplitude")
+_TELLING_FOR_PHASE = slice(1, 7)  # the first detector only sets the scale
 
 
 @dataclass(eq=False)
 class Imager:
     grid: PixelGrid
+    scan_shape: tuple[int, int]
     calibration: Calibration
-    detectors: Detectors = field(default_factory=Detectors)
+    detectors: Detectors
     """Every linear detector, and the reason for each image that cannot be made."""
+    live: bool = False
+    """Whether the phase makes do with a few detectors, which are read together with the others."""
 
     @classmethod
-    def of_all(
-        cls, grid: PixelGrid, scan_shape: tuple[int, int], known: Calibration, settings: Settings
-    ) -> "Imager":
+    def of_all(cls, samples: Samples, settings: Settings, live: bool = False) -> "Imager":
+        grid, known = samples.grid, samples.calibration
+        scan_shape = samples.coverage.measurement.scan_shape
         made = standard_detectors(grid, known)
         made.update(virtual_detectors(settings.virtual_detectors, grid, known))
         moments = moment_detectors(grid, known, settings.com_radius_px)
@@ -56,15 +64,37 @@ class Imager:
         if known.semiangle_mrad is None or "bf" in made.omitted:
             for name in _FROM_WAVE:
                 made.omitted.setdefault(name, made.omitted.get("bf", NEEDS_SCALE))
-        return cls(grid, known, made)
+        return cls(grid, scan_shape, known, made, live)
 
     @property
     def has_wave(self) -> bool:
         return "phase" not in self.detectors.omitted
 
+    @property
+    def wdd(self) -> ReducedWdd:
+        detail = LIVE if self.live else FINAL
+        return reduced_wdd(self.grid, self.scan_shape, self.calibration, detail)
+
+    @cached_property
+    def matrix(self) -> NDArray[np.float64]:
+        """(pixels, n): the detectors that are read in one go."""
+        matrix = self.detectors.matrix(self.grid.shape[0] * self.grid.shape[1])
+        return np.hstack([matrix, self.wdd.weights()]) if self.live and self.has_wave else matrix
+
+    def standard_weights(self, samples: Samples) -> NDArray[Any] | None:
+        """Return the standard images' detectors. Virtual ones must not change a recovery."""
+        weights = self.of_all(samples, Settings()).detectors.weights
+        columns: list[Array] = [w.ravel() for name, w in weights.items() if name != "bf"]
+        if self.has_wave and not self.live:
+            columns.append(self.wdd.weights(_TELLING_FOR_PHASE))
+        return np.column_stack(columns) if columns else None
+
+    def only(self, detectors: Iterable[VirtualDetector]) -> "Imager":
+        return replace(self, detectors=virtual_detectors(detectors, self.grid, self.calibration))
+
     def named(self, values: Array) -> dict[str, Array]:
-        """Turn (detectors, ...) into detector images and the centre of mass, by name."""
-        named = dict(zip(self.detectors.weights, values, strict=True))
+        """Turn what `matrix` reads (n, ...) into detector images and the centre of mass."""
+        named = dict(zip(self.detectors.weights, values, strict=False))
         if MOMENTS[0] in named:
             total, *moments = (named.pop(name) for name in MOMENTS)
             for name, moment in zip(COMPONENTS, moments, strict=True):

@@ -1,50 +1,42 @@
 """The default method: one BPFA run on the leading components of the frames."""
 
-from concurrent.futures import Executor
-from dataclasses import replace
-
 import numpy as np
-from numpy.typing import NDArray
 
-from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._device.arrays import Array, module_of
+from sparse4d.reconstruction._detector.samples import Samples
+from sparse4d.reconstruction._device import Array, module_of
 from sparse4d.reconstruction._methods.components import find_components
-from sparse4d.reconstruction._methods.inpainting.image import Plan, Samples
+from sparse4d.reconstruction._methods.inpainting.image import Plan
+from sparse4d.reconstruction._methods.inpainting.image import Samples as Channels
 from sparse4d.reconstruction._methods.inpainting.tiles import inpaint_in_tiles
-from sparse4d.reconstruction._methods.result import Recovery
+from sparse4d.reconstruction._methods.linear import LinearRecovered, restore
 from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel, local_gap
-from sparse4d.reconstruction._numerics.slices import Indices, Progress, part_of
+from sparse4d.reconstruction._numerics.slices import Indices, part_of
+from sparse4d.reconstruction._numerics.workspace import Workspace
+
+__all__ = ["recover", "restore"]
 
 SURPRISE = 2.0  # noise deviations
 STRONG_SHARE = 0.9  # of signal; in weaker components a single count can be such a surprise
 
 
-def recover_jointly(
-    empty: Recovery,
-    settings: BpfaSettings,
-    band_limit: float | None,
-    valid: NDArray[np.bool_] | None,
-    favoured: Array | None,
-    executor: Executor | None,
-    progress: Progress,
-) -> Recovery:
-    """Fill in a recovery that has no components yet."""
-    xp, (count, pixels) = empty.xp, empty.frames.shape
-    gap = local_gap(empty.positions, empty.scan_shape)
-    seen = ~np.isin(np.arange(count), empty.held_out)
-    valid = np.ones(pixels, bool) if valid is None else valid
-    found = find_components(empty.frames, seen, valid, favoured, xp, part_of(progress, 0, 0.2))
-    samples = Samples(found.scores, empty.positions, empty.scan_shape, empty.held_out)
-    plan = Plan.choose(settings, gap, found.signal_shares, band_limit, refined=True)
-    result = inpaint_in_tiles(samples, plan, executor, part_of(progress, 0.2, 0.95))
-    _restore_surprises(result.image, samples, np.flatnonzero(found.signal_shares > STRONG_SHARE))
+def recover(samples: Samples, work: Workspace) -> LinearRecovered:
+    xp, frames, progress = work.xp, samples.frames, work.progress
+    gap = local_gap(samples.nearest, samples.shape)
+    seen = ~np.isin(np.arange(frames.shape[0]), samples.held_out)
+    valid, favoured = samples.valid.ravel(), work.image_weights()
+    found = find_components(frames, seen, valid, favoured, xp, part_of(progress, 0, 0.2))
+    scores = Channels(found.scores, samples.nearest, samples.shape, samples.held_out)
+    bpfa = work.settings.bpfa
+    plan = Plan.choose(bpfa, gap, found.signal_shares, samples.band_limit, refined=True)
+    result = inpaint_in_tiles(scores, plan, work.cluster, part_of(progress, 0.2, 0.95))
+    _restore_surprises(result.image, scores, np.flatnonzero(found.signal_shares > STRONG_SHARE))
 
     def with_ones(rows: Array) -> Array:
         """The offset is one more component, which is the same everywhere."""
         return xp.concatenate([rows, xp.ones((1, *rows.shape[1:]), np.float32)])
 
-    return replace(
-        empty,
+    return LinearRecovered(
+        samples,
         basis=xp.vstack([found.patterns, found.offset]),
         coefficients=with_ones(result.image),
         scores=with_ones(found.scores.T).T,
@@ -54,7 +46,7 @@ def recover_jointly(
     )
 
 
-def _restore_surprises(image: Array, samples: Samples, components: Indices) -> None:
+def _restore_surprises(image: Array, samples: Channels, components: Indices) -> None:
     """Put back what was measured but the model left out, where noise cannot explain it."""
     xp, positions, shape = module_of(image), samples.positions, samples.shape
     chosen = xp.asarray(components)

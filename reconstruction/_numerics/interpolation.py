@@ -1,14 +1,17 @@
 """Local kriging: a linear operator from values at the measured positions to any others."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule
 from sparse4d.reconstruction._numerics.slices import Indices, spans
 from sparse4d.reconstruction._numerics.threads import each
+
+Positions = NDArray[Any]  # (n, 2) in scan steps, whole or not
 
 NEIGHBOURS = 28
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
@@ -23,12 +26,12 @@ def sample_gap(count: float, shape: tuple[int, int]) -> float:
     return float(max(np.sqrt(area), area / min(shape)))  # a narrow scan is a line
 
 
-def local_gap(positions: Indices, shape: tuple[int, int]) -> float:
+def local_gap(positions: Positions, shape: tuple[int, int]) -> float:
     """Return the same, without counting the regions that hold no samples."""
     gap = sample_gap(len(positions), shape)
     for _ in range(2):
         cells = np.maximum(np.floor_divide(shape, 4 * gap), 1).astype(np.intp)
-        rows, columns = (positions * cells // shape).T
+        rows, columns = np.clip(positions * cells // shape, 0, cells - 1).astype(np.intp).T
         occupied = np.count_nonzero(np.bincount(rows * cells[1] + columns)) / cells.prod()
         gap = sample_gap(len(positions) / occupied, shape)
     return gap
@@ -78,7 +81,7 @@ class Interpolator:
     """Call it with values (samples, J) to get J images, or J rows of values at points."""
 
     def __init__(
-        self, positions: Indices, groups: Indices, kernel: Kernel, xp: ArrayModule
+        self, positions: Positions, groups: Positions, kernel: Kernel, xp: ArrayModule
     ) -> None:
         """Each of the `groups` (n, targets, 2) is estimated from the samples around its middle."""
         count = min(NEIGHBOURS, len(positions))
@@ -99,7 +102,7 @@ class Interpolator:
     @classmethod
     def on_grid(
         cls,
-        positions: Indices,
+        positions: Positions,
         scan_shape: tuple[int, int],
         kernel: Kernel | None = None,
         xp: ArrayModule = np,
@@ -117,8 +120,8 @@ class Interpolator:
     @classmethod
     def at_points(
         cls,
-        positions: Indices,
-        targets: Indices,
+        positions: Positions,
+        targets: Positions,
         kernel: Kernel | None = None,
         xp: ArrayModule = np,
     ) -> Self:

@@ -1,37 +1,34 @@
 """The final images: every frame, and the method that was asked for."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self, TypeVar
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._settings import Settings, VirtualDetector
-from sparse4d.reconstruction._detector.calibrate import calibrate
-from sparse4d.reconstruction._detector.frames import HELD_BYTES, checked, held
-from sparse4d.reconstruction._detector.weights import virtual_detectors
-from sparse4d.reconstruction._device import ArrayModule, memory_budget, run_on, to_host
-from sparse4d.reconstruction._images.imager import Imager
-from sparse4d.reconstruction._methods import Recovery, stack_models
-from sparse4d.reconstruction._numerics.slices import Progress, no_progress, part_of
-from sparse4d.reconstruction._numerics.threads import single_threaded_blas
-from sparse4d.reconstruction._pipeline.recovered import Recovered, recover_scan
+from sparse4d.reconstruction._device import ArrayModule, run_on, to_host
+from sparse4d.reconstruction._images.readings import read_detectors
+from sparse4d.reconstruction._methods.method import State, saved_state
+from sparse4d.reconstruction._numerics.slices import Progress, no_progress
+from sparse4d.reconstruction._numerics.threads import stream
+from sparse4d.reconstruction._numerics.workspace import Item, Result, Workspace
 from sparse4d.reconstruction._pipeline.revision import (
-    Coverage,
     Revision,
-    assemble,
     detector_images,
+    made_on,
     recorded_values,
 )
-
-Result = TypeVar("Result")
-State = Mapping[str, NDArray[Any]]
+from sparse4d.reconstruction._pipeline.selection import select_device
+from sparse4d.reconstruction._pipeline.stages import Stages, run_stages
+from sparse4d.reconstruction._trust.quality import judge
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +38,8 @@ class Reconstruction(Revision):
     measurement: Measurement = field(repr=False)
     optics: Optics
     settings: Settings
-    _recovered: Recovered = field(repr=False)
+    _stages: Stages = field(repr=False)
+    _state: dict[str, NDArray[Any]] = field(repr=False)
 
     def __repr__(self) -> str:
         rows, columns = self.measured.shape
@@ -57,38 +55,43 @@ class Reconstruction(Revision):
 
     def patterns(self, positions: ArrayLike) -> NDArray[np.float32]:
         """Return the pattern at each (row, column). It is NaN where there is no estimate."""
-        wanted, coverage = np.asarray(positions, np.intp).reshape(-1, 2), self._recovered.coverage
+        wanted = np.asarray(positions, np.intp).reshape(-1, 2)
         if ((wanted < 0) | (wanted >= self.measured.shape)).any():
             rows, columns = self.measured.shape
             raise InputError(f"a position lies outside the {rows}x{columns} scan; choose another")
-        reached = (wanted[:, 0] >= coverage.rows.start) & (wanted[:, 0] < coverage.rows.stop)
-        inside = wanted[reached] - (coverage.rows.start, 0)
-        patterns = self._work(lambda recovered: to_host(recovered.recovery.patterns(inside)))
-        if not reached.all():
-            known, patterns = patterns, np.full((len(wanted), patterns.shape[1]), np.nan, "f4")
-            patterns[reached] = known
-        if coverage.empty.any():
-            flat = partial(np.ravel_multi_index, dims=self.measured.shape)
-            patterns[np.isin(flat(wanted.T), flat(coverage.blank))] = 0
+        reached, frame = self._stages.samples.coverage.rows, self._frame_at[tuple(wanted.T)]
+        visited, taken = self.measured[tuple(wanted.T)], frame >= 0
+        between = ~visited & (wanted[:, 0] >= reached.start) & (wanted[:, 0] < reached.stop)
+        patterns = np.full((len(wanted), self.mean_pattern.size), np.nan, np.float32)
+        patterns[visited & ~taken] = 0  # an empty frame
+
+        def work(stages: Stages) -> None:
+            if taken.any():
+                patterns[taken] = to_host(stages.samples.frames.unscaled[frame[taken]])
+            if between.any():
+                inside = wanted[between] - (reached.start, 0)
+                patterns[between] = to_host(stages.recovered.patterns(inside))
+
+        self._work(work)
         return patterns.reshape(-1, *self.mean_pattern.shape)
 
     def with_virtual_detectors(self, detectors: Iterable[VirtualDetector]) -> Self:
         """Return the same result with these virtual detectors in place of its own."""
         settings = Settings(**dict(self.settings) | {"virtual_detectors": tuple(detectors)})
-        grid, report = self.measurement.grid, self.report
+        method, report = METHODS[settings.method], self.report
         fresh = [d for d in settings.virtual_detectors if d not in self.settings.virtual_detectors]
         gone = {
             d.name for d in set(self.settings.virtual_detectors) - {*settings.virtual_detectors}
         }
-        imager = Imager(
-            grid, report.calibration, virtual_detectors(fresh, grid, report.calibration)
-        )
+        imager = self._stages.instrument.imager.only(fresh)
 
-        def work(recovered: Recovered) -> tuple[dict[str, Any], ...]:
-            readings, coverage = recovered.read(imager), recovered.coverage
-            named, verdict = detector_images(imager, readings, coverage, recovered.calibrated)
+        def work(stages: Stages) -> tuple[dict[str, Any], ...]:
+            samples, recovered = stages.samples, stages.recovered
+            readings = read_detectors(imager, samples, recovered)
+            named = detector_images(method, imager, samples, readings)
             made = {name: to_host(image) for name, image in named.items()}
-            return made, recorded_values(imager, readings, coverage), verdict.quality
+            quality = judge(imager, samples, recovered, readings).quality
+            return made, recorded_values(imager, samples, readings), quality
 
         def swapped(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in old.items() if name not in gone} | dict(new)
@@ -107,16 +110,28 @@ class Reconstruction(Revision):
 
     def learned(self) -> dict[str, NDArray[Any]]:
         """Return each BPFA run's dictionary, usage, weight_sd and noise_sd, if there was one."""
-        models = self._recovered.recovery.models
-        return stack_models(models) if models else {}
+        return self._stages.recovered.learned()
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Return the arrays from which the service remakes this result without a new recovery."""
-        quick = self.settings.method in ("interpolate", "none")
-        return {} if quick else self._recovered.recovery.state()
+        return dict(self._state)
 
-    def _work(self, work: Callable[[Recovered], Result]) -> Result:
-        return run_on(self.report.device or "cpu", lambda xp: work(self._recovered.on(xp)))[0]
+    @cached_property
+    def _frame_at(self) -> NDArray[np.intp]:
+        positions, index = self._stages.samples.frames.positions, np.full(self.measured.shape, -1)
+        index[tuple(positions.T)] = np.arange(len(positions))
+        return index
+
+    @cached_property
+    def _on_host(self) -> Stages:
+        work = Workspace(self.settings)
+        return run_stages(self.measurement, self.optics, work, state=self._state)
+
+    def _work(self, work: Callable[[Stages], Result]) -> Result:
+        """Work on the device that made it, or on the CPU if that has since filled up or failed."""
+        own = self._stages.samples.frames.xp
+        device = self.report.device or "cpu"
+        return run_on(device, lambda xp: work(self._stages if xp is own else self._on_host))[0]
 
 
 def analyse(
@@ -130,39 +145,36 @@ def analyse(
     state: State | None = None,
 ) -> Reconstruction:
     """Make every image. `state` is that of an earlier result for the same frames and settings."""
-    report_progress = progress or no_progress
+    method, progress = METHODS[settings.method], progress or no_progress
 
-    def work(xp: ArrayModule) -> tuple[Revision, Recovered]:
-        budget_bytes = (settings.memory_mib or 0) << 20 or memory_budget(xp)
-        held_bytes = budget_bytes // 4 if settings.memory_mib else HELD_BYTES
-        given = held(checked(measurement), held_bytes)
-        calibrated, frames = calibrate(given, optics, settings, xp, held_bytes)
-        report_progress(0.05)
-        coverage = Coverage(given, frames.indices, calibrated.detector.empty, settings.method)
-        split = 0.1 if coverage.is_raw else 0.9
-        if state:
-            recovery = Recovery.from_state(state, frames, xp)
-        else:
-            recovering = part_of(report_progress, 0.05, split)
-            recovery = recover_scan(frames, coverage, calibrated, settings, executor, recovering)
-        recovered = Recovered(calibrated, coverage, frames, recovery)
-        imager = Imager.of_all(given.grid, given.scan_shape, calibrated.calibration, settings)
-        wave = None
-        if imager.has_wave:
-            wave = recovered.wave(budget_bytes, part_of(report_progress, split, 0.98))
-        return assemble(
-            imager, recovered.read(imager), wave, coverage, calibrated, optics
-        ), recovered
+    def work(xp: ArrayModule) -> tuple[Stages, dict[str, NDArray[Any]]]:
+        theirs = "cpu" if xp is np else "auto"
+        cluster = partial(on_workers, executor, theirs) if executor else None
+        lent = Workspace(settings, xp, progress, cluster)
+        stages = run_stages(measurement, optics, lent, state=state)
+        # Fetched now, because a GPU that fails later takes its arrays with it.
+        return stages, saved_state(method, stages.samples, stages.recovered)
 
-    with single_threaded_blas():
-        (made, recovered), used, warnings = run_on(device, work)
-    changes = {"device": used, "warnings": (*warnings, *made.report.warnings)}
-    report = made.report.model_copy(update=changes)
-    report_progress(1.0)
+    (stages, saved), used, warnings = run_on(device, work)
+    progress(1.0)
     return Reconstruction(
-        **vars(replace(made, report=report)),
+        **vars(made_on(stages.revision, used, warnings)),
         measurement=measurement,
         optics=optics,
         settings=settings,
-        _recovered=recovered,
+        _stages=stages,
+        _state=saved,
     )
+
+
+def on_workers(
+    executor: Executor,
+    device: str,
+    task: Callable[[Item, ArrayModule], Result],
+    items: Iterable[Item],
+) -> Iterator[Result]:
+    return stream(partial(_on_own_device, device, task), items, np, executor)
+
+
+def _on_own_device(device: str, task: Callable[[Item, ArrayModule], Result], item: Item) -> Result:
+    return run_on(select_device(device)[0], partial(task, item))[0]

@@ -4,6 +4,7 @@ import re
 from functools import cache
 
 from sparse4d._errors import InputError, one_line
+from sparse4d.reconstruction._device import is_out_of_memory
 from sparse4d.reconstruction._device.gpus import find_gpus
 from sparse4d.reconstruction._pipeline import self_check
 
@@ -51,4 +52,6 @@ def _fault(device: str) -> str | None:
     try:
         return self_check.disagreement(device)
     except Exception as error:  # a broken CUDA installation fails in many ways
+        if is_out_of_memory(error):
+            return "it has too little free memory for even a small scan"
         return f"its self-check failed with {type(error).__name__}: {one_line(error)[:300]}"

@@ -7,15 +7,16 @@ import numpy as np
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._readout import recorded_grid
-from sparse4d._settings import BpfaSettings, Method, Settings
+from sparse4d._settings import BpfaSettings, Settings
 from sparse4d.reconstruction._device.arrays import array_module, to_host
 from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
-from sparse4d.reconstruction._pipeline.final import analyse
+from sparse4d.reconstruction._numerics.workspace import Workspace
+from sparse4d.reconstruction._pipeline.stages import run_stages
 
 IMAGES = ("phase", "com_y", "com_x", "dpc", "abf", "laadf")
 # The RMS difference, as a share of an image's range. BPFA chooses among atoms, and rounding can
 # tip a close choice, so its images agree only as well as two of its seeds do.
-TOLERANCES: dict[Method, float] = {"interpolate": 1e-3, "joint": 0.03}
+TOLERANCES: dict[str, float] = {"interpolate": 1e-3, "joint": 0.03}
 MOST_PATCHES_ASTRAY = 0.1  # for the same reason
 OPTICS = Optics(
     voltage_kv=100,
@@ -55,12 +56,12 @@ def _image_faults(device: str) -> Iterator[str]:
     measurement = small_scan()
     for method, tolerance in TOLERANCES.items():
         settings = Settings(method=method, bpfa=BPFA)
-        found = analyse(measurement, OPTICS, settings, device=device)
-        if found.report.device != device:
-            yield "it has too little free memory for even a small scan"
-        expected = analyse(measurement, OPTICS, settings, device="cpu").images
+        found, expected = (
+            run_stages(measurement, OPTICS, Workspace(settings, xp)).revision.images
+            for xp in (array_module(device), np)
+        )
         for name in IMAGES:
-            difference = found.images[name] - expected[name]
+            difference = found[name] - expected[name]
             error = np.sqrt(np.mean(difference**2)) / np.ptp(expected[name])
             if not error <= tolerance:
                 yield f"its {name} by {method} differs from the CPU's by {error:.1%} of the range"

@@ -6,13 +6,11 @@ from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
 from sparse4d._readout import recorded_grid
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._methods import warm_up as warm_up_recovery
 from sparse4d.reconstruction._pipeline.final import analyse
 from sparse4d.reconstruction._pipeline.live import Live
 
 
 def warm_up(device: str = "cpu") -> None:
-    warm_up_recovery()
     rng, shape = np.random.default_rng(0), (24, 24)
     positions = np.argwhere(rng.random(shape) < 0.25).astype(np.int32)
     angles, shifts = np.arange(16) - 8, np.sin(positions / 3)

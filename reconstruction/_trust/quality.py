@@ -10,25 +10,22 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from sparse4d._report import Quality
-from sparse4d._settings import BUILT_IN_IMAGES, Method
+from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d.reconstruction._detector.samples import FEWEST_CHECKS, Samples
+from sparse4d.reconstruction._device import to_host
 from sparse4d.reconstruction._images.fields import filled
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._images.readings import Readings
+from sparse4d.reconstruction._methods.method import Recovered
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.threads import each
 
 Values = Mapping[str, NDArray[Any]]
 Indices = NDArray[np.intp]
 
-CHECK_SHARE = 0.08
-FEWEST_CHECKS = 8
-MOST_CHECKS = 256
 POOLED_CHECKS = 40  # what the other images' evidence is worth
 LEAST_ERROR = 1e-10
 MOST_NOISE = 0.9  # of the error: the noise is itself an estimate, and errs on the high side
-# A check's error holds its own noise and its neighbours', which plain interpolation amplifies.
-CARRIED_NOISE, CARRIED_BY_INTERPOLATION = 2.5, 5.0
-# An image that leaves this share of the specimen's variance unexplained may show a false lattice.
-MOST_UNEXPLAINED = 0.3
-RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
 @dataclass(frozen=True)
@@ -37,16 +34,6 @@ class Verdict:
     unexplained: dict[str, float] = field(default_factory=dict)
     """For each image with contrast above its noise: the share of that which recovery misses."""
     uncertainty: NDArray[np.float32] | None = None
-
-
-def choose_held_out(check: NDArray[np.bool_] | None, count: int, seed: int) -> Indices:
-    """Return the plan's check frames, or some drawn at random where it has too few."""
-    if check is not None and FEWEST_CHECKS <= check.sum() <= count // 2:
-        return np.flatnonzero(check)
-    wanted = int(np.clip(CHECK_SHARE * count, FEWEST_CHECKS, MOST_CHECKS))
-    if count < 3 * wanted:
-        return np.zeros(0, np.intp)
-    return np.sort(np.random.default_rng(seed).choice(count, wanted, replace=False))
 
 
 @dataclass(frozen=True)
@@ -79,9 +66,9 @@ class Judge:
     """
 
     def __init__(
-        self, positions: Indices, held_out: Indices, shape: tuple[int, int], method: Method
+        self, positions: Indices, held_out: Indices, shape: tuple[int, int], carried_noise: float
     ) -> None:
-        self._carried = CARRIED_BY_INTERPOLATION if method == "interpolate" else CARRIED_NOISE
+        self._carried = carried_noise
         self._positions, self._held_out = tuple(positions.T), held_out
         self._checks = tuple(positions[held_out].T)
         samples = np.zeros(shape, np.float32)
@@ -153,6 +140,18 @@ class Judge:
         )
 
 
+def judge(imager: Imager, samples: Samples, recovered: Recovered, readings: Readings) -> Verdict:
+    if readings.predicted is None:
+        return Verdict()
+    count = len(imager.detectors.weights)
+    images, measured, predicted = (
+        imager.named(to_host(values[:count]))
+        for values in (readings.images, readings.measured, readings.predicted)
+    )
+    judging = Judge(samples.nearest, samples.held_out, samples.shape, recovered.carried_noise)
+    return judging(images, measured, predicted, imager.shot_noise(samples.mean, samples.variance))
+
+
 def _detail(image: NDArray[Any]) -> NDArray[np.float32]:
     """Return how steep the image is, and how far from its mean, around each position."""
     level = filled(image)
@@ -183,23 +182,3 @@ def _pooled(errors: dict[str, _Errors], held_out: Indices) -> dict[str, _Errors]
         )
         for (name, e), share in zip(errors.items(), shares.values(), strict=True)
     }
-
-
-def sparsity_warning(
-    verdict: Verdict, checks: int, ratio: float, band_limit: float | None
-) -> str | None:
-    """`band_limit` is the finest detail that the probe passes, in cycles per scan step."""
-    if not verdict.unexplained:
-        return None
-    missed = float(np.median(list(verdict.unexplained.values())))
-    if missed * (1 + 2 / checks**0.5 + 20 / checks) <= MOST_UNEXPLAINED:  # few can be lucky
-        return None
-    # A sample every half probe width is enough for any specimen that has been tried.
-    wanted = max(2 * ratio, band_limit**2) if band_limit else 4 * ratio
-    enough = next((step for step in RATIOS if step >= 0.9 * wanted), 1)
-    return (
-        f"The sampling is too sparse for these images to be trusted: at {100 * ratio:.3g} % of the "
-        f"positions, recovery misses {min(100 * missed, 100):.0f} % of the contrast at positions "
-        "that were kept from it, so features between samples may be invented. "
-        f"A ratio of about {100 * enough:.3g} % should do."
-    )

@@ -30,7 +30,7 @@ def inpaint(
     from sparse4d import InputError
     from sparse4d.drivers._files import read_image, read_pixel_nm
     from sparse4d.reconstruction._library import inpaint_and_learn
-    from sparse4d.reconstruction._methods import stack_models
+    from sparse4d.reconstruction._methods.inpainting.model import stack_models
     from sparse4d.service._outputs.image_file import check_image_name, write_image
     from sparse4d.service._outputs.learned import write_learned
 

@@ -12,7 +12,6 @@ from typer import Option
 Command = Callable[..., Any]
 
 Out = Annotated[Path, Option("--out", help="The folder for the images and the report.")]
-Method = Annotated[str, Option(help="joint, per-pixel, interpolate or none.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler's address, or 'local'.")

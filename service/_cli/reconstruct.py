@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from sparse4d._methods import METHODS
 from sparse4d.service._cli.bars import progress_bar
 from sparse4d.service._cli.file_flags import with_file_options
 from sparse4d.service._cli.options import Device, Out, Scheduler, with_optics
@@ -62,8 +63,9 @@ def reconstruct(
     overrides: dict[str, Any] = {"dwell_ms": dwell_ms} if dwell_ms else {}
     overrides |= {n: read_reference(path) for n, path in (("dark", dark), ("gain", gain)) if path}
     with _opened(frames, file_options, optics, settings, pass_number) as (given, file_warnings):
-        if save_model and given.settings.method in ("interpolate", "none"):
-            raise InputError("only joint and per-pixel learn a model; leave --save-model out")
+        if save_model and not METHODS[given.settings.method].has_dictionary:
+            learners = " and ".join(name for name, m in METHODS.items() if m.has_dictionary)
+            raise InputError(f"only {learners} learn a model; leave --save-model out")
         if out.exists() and not out.is_dir():
             raise InputError(f"{out} is a file; name a folder")
         out.mkdir(parents=True, exist_ok=True)  # before the work, in case it cannot be made

@@ -3,8 +3,10 @@
 import re
 from typing import Annotated, Any
 
+from sparse4d._methods import DEFAULT_METHOD, METHODS
 from sparse4d.service._cli.options import Command, flag_group, panel
 
+METHOD_NAMES = f"{', '.join(METHODS)}; the default is {DEFAULT_METHOD}."
 _images = panel("Images")
 _bpfa = panel("BPFA (each is chosen from the data if left out)")
 _DETECTOR_FORM = "NAME:INNER-OUTER[px][:sector=FROM,TO][:offset=Y,X]"
@@ -32,9 +34,7 @@ with_bpfa = flag_group("bpfa", _bpfa_settings)
 
 def _settings(
     bpfa: Any,
-    method: Annotated[
-        str | None, _images("joint (the default), per-pixel, interpolate or none.")
-    ] = None,
+    method: Annotated[str | None, _images(METHOD_NAMES)] = None,
     virtual_detector: Annotated[
         list[str] | None,
         _images(

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from sparse4d.service._cli.bars import progress_bar
 from sparse4d.service._cli.file_flags import with_file_options
 from sparse4d.service._cli.options import Device, Scheduler, flag_group, panel, with_optics
-from sparse4d.service._cli.settings_flags import with_settings
+from sparse4d.service._cli.settings_flags import METHOD_NAMES, with_settings
 
 _grid = panel("The grid (lists are separated by commas)")
 _goal = panel("The quality to look for")
@@ -20,9 +20,7 @@ _RATIOS = "1.5625%, 3.125%, 6.25%, 12.5%, 25%, 50%, 100%"
 def _study(
     probe_ratios: Annotated[str, _grid("As fractions, or all in per cent.")] = _RATIOS,
     detector_factors: Annotated[str, _grid("Keep every F-th row and column.")] = "1, 2, 4",
-    methods: Annotated[
-        str, _grid("joint (the default), per-pixel, interpolate.", show_default=False)
-    ] = "",
+    methods: Annotated[str, _grid(METHOD_NAMES, show_default=False)] = "",
     patterns: Annotated[str, _grid("uds, blue-noise, line-hop.")] = "blue-noise",
     seed: Annotated[int, _grid("Seeds the choice of positions.")] = 0,
     dwell_ms: Annotated[float | None, _grid("For time and fluence, if the file has none.")] = None,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._methods import METHODS
 from sparse4d._report import Report
 
 _MAX_WARNINGS = 8
@@ -63,7 +64,7 @@ def _sampling(
     text += f", each on {percent(factor**-2)} of the detector." if factor > 1 else "."
     if visited == sampled.size:
         return text, "all positions measured"
-    if report.method == "none":
+    if (method := METHODS.get(report.method or "")) and not method.recovers:
         return f"{text} Nothing is recovered.", "not recovered"
     return f"{text} Recovered between them by the method “{report.method}”.", "recovered"
 

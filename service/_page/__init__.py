@@ -1,12 +1,14 @@
 """The operator's page and the API's documentation, served with no outside request."""
 
 import hashlib
+import json
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
-from importlib.resources.abc import Traversable
 from pathlib import PurePath
 
 from fastapi import FastAPI, Request, Response
+
+from sparse4d._methods import METHODS
 
 # Not left to `mimetypes`: a Windows registry may call scripts plain text, which browsers refuse.
 _MEDIA_TYPES = {
@@ -32,13 +34,17 @@ def mount(app: FastAPI) -> None:
     assets |= {f"/docs/{name}": swagger / name for name in _SWAGGER_FILES}
     assets |= {"/": static / "index.html", "/docs": static / "docs.html"}
     for path, file in assets.items():
-        if PurePath(file.name).suffix in _MEDIA_TYPES:
+        if (suffix := PurePath(file.name).suffix) in _MEDIA_TYPES:
             policy = _DOCS_POLICY if path == "/docs" else _PAGE_POLICY
-            app.add_route(path, _serving(file, policy), include_in_schema=False)
+            app.add_route(
+                path, _serving(file.read_bytes(), suffix, policy), include_in_schema=False
+            )
+    menu = json.dumps({name: method.title for name, method in METHODS.items()})
+    script = _serving(f"export const METHODS = {menu};\n".encode(), ".js", _PAGE_POLICY)
+    app.add_route("/page/methods.js", script, include_in_schema=False)
 
 
-def _serving(file: Traversable, policy: str) -> Callable[[Request], Awaitable[Response]]:
-    content = file.read_bytes()
+def _serving(content: bytes, suffix: str, policy: str) -> Callable[[Request], Awaitable[Response]]:
     headers = {
         "ETag": f'"{hashlib.sha256(content).hexdigest()[:20]}"',
         "Cache-Control": "no-cache",  # so that an upgrade never mixes old modules with new ones
@@ -50,7 +56,6 @@ def _serving(file: Traversable, policy: str) -> Callable[[Request], Awaitable[Re
     async def serve(request: Request) -> Response:
         if request.headers.get("If-None-Match") == headers["ETag"]:
             return Response(status_code=304, headers=headers)
-        media_type = _MEDIA_TYPES[PurePath(file.name).suffix]
-        return Response(content, headers=headers, media_type=media_type)
+        return Response(content, headers=headers, media_type=_MEDIA_TYPES[suffix])
 
     return serve

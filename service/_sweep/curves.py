@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from sparse4d._methods import METHODS
 from sparse4d.service._outputs.styles import style
 from sparse4d.service._sweep.results import Results
 from sparse4d.service._sweep.study import Point, percent
@@ -27,7 +28,7 @@ def curves(results: Results, metric: Metric) -> Figure:
     rows, columns = math.ceil(len(names) / _COLUMNS), min(len(names), _COLUMNS)
     figure = Figure((12, 3.2 * rows + 1), layout="constrained")
     inpainted, bare = cycle(_COLOURS), cycle(_GREYS)
-    colours = {pair: next(bare if pair[0] == "none" else inpainted) for pair in study.series}
+    colours = {p: next(inpainted if METHODS[p[0]].recovers else bare) for p in study.series}
     marks = dict(zip(study.factors, _MARKS, strict=False))
     for index, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, index + 1)

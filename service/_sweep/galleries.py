@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from sparse4d._scan import Pattern, grid_shape
-from sparse4d._settings import Method
+from sparse4d._settings import MethodName
 from sparse4d.service._outputs.overview import scale_bar_length
 from sparse4d.service._outputs.png import rgba
 from sparse4d.service._outputs.styles import style
@@ -29,7 +29,7 @@ class _Cell:
     is_good: bool = False
 
 
-def image_grid(results: Results, name: str, method: Method, pattern: Pattern) -> Figure:
+def image_grid(results: Results, name: str, method: MethodName, pattern: Pattern) -> Figure:
     """One image at every probe ratio and detector factor."""
     ratios, factors = results.study.ratios, results.study.factors
     return _gallery(

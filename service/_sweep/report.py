@@ -11,6 +11,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from PIL import Image
 
+from sparse4d._methods import METHODS
 from sparse4d._model import Model
 from sparse4d._scan import grid_shape
 from sparse4d.reconstruction._trust.scores import Score
@@ -104,7 +105,7 @@ def _figures(results: Results, folder: Path) -> Iterator[str]:
     yield from _numbers(results)
     name = "phase" if "phase" in goal.scored else goal.judged[0]
     for bare, heading in ((False, "with inpainting"), (True, "without inpainting")):
-        series = [pair for pair in study.series if (pair[0] == "none") == bare]
+        series = [pair for pair in study.series if METHODS[pair[0]].recovers != bare]
         if series:
             yield f"<h2>{escape(style(name).title)} {heading}</h2>"
             yield _text(f"Each image has its own contrast. ✓ marks {goal}.")

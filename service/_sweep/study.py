@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from sparse4d._model import Model, Seed, Side
 from sparse4d._scan import Pattern
-from sparse4d._settings import Method
+from sparse4d._settings import MethodName
 
 Reference = Literal["raw", "bpfa"]
 Ratio = Annotated[float, Field(gt=0, le=1)]
@@ -23,7 +23,7 @@ REFERENCE_TEXT: dict[Reference, str] = {
 class Point:
     """One way to sample and recover."""
 
-    method: Method
+    method: MethodName
     pattern: Pattern
     ratio: float
     factor: int
@@ -40,7 +40,7 @@ class Study(Model):
 
     probe_ratios: tuple[Ratio, ...] = Field(max_length=32)
     detector_factors: tuple[Side, ...] = Field(max_length=8)
-    methods: tuple[Method, ...]
+    methods: tuple[MethodName, ...]
     patterns: tuple[Literal["uds", "blue-noise", "line-hop"], ...]
     seed: Seed = 0
     dwell_ms: float | None = Field(None, ge=1e-6, le=600_000)
@@ -67,9 +67,9 @@ class Study(Model):
         return sorted(set(self.detector_factors), reverse=True)
 
     @property
-    def series(self) -> list[tuple[Method, Pattern]]:
+    def series(self) -> list[tuple[MethodName, Pattern]]:
         """Each method with each pattern, and `none` for the contrast with no inpainting."""
-        methods: tuple[Method, ...] = (*self.methods, "none")
+        methods: tuple[MethodName, ...] = (*self.methods, "none")
         return list(dict.fromkeys(product(methods, self.patterns)))
 
     @property

@@ -17,11 +17,11 @@ import pytest
 from sparse4d import InputError
 from sparse4d.reconstruction import _cluster
 from sparse4d.reconstruction._cluster import cluster, worker_environments
-from sparse4d.reconstruction._methods import recover
 from sparse4d.reconstruction._methods.inpainting import tiles
 from sparse4d.reconstruction._pipeline.self_check import BPFA, small_scan
 from sparse4d.service._sweep import report
 from tests.clusters import one_worker_killed, two_workers, worker_pids
+from tests.reconstruction.recovery.scenes import recover
 from tests.service.sweep.sweeps import scores, sweep, write_scan
 from tests.services import until
 
@@ -82,7 +82,7 @@ def test_pixels_and_tiles_that_lose_a_worker_come_out_as_on_one_machine(
     alone = job(held_out=np.arange(0, 900, 30))
     with one_worker_killed(executor):
         spread = job(held_out=np.arange(0, 900, 30), executor=executor)
-    assert len(spread.models) == (6 if method == "joint" else 16)
+    assert len(spread.learned()["noise_sd"]) == (6 if method == "joint" else 16)
     np.testing.assert_equal(spread.state(), alone.state())
 
 

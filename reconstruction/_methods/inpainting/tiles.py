@@ -1,7 +1,6 @@
 """Inpaint a large image in overlapping tiles, here or on a cluster."""
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -9,17 +8,17 @@ from itertools import pairwise, product
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, run_on, to_host
+from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, to_host
 from sparse4d.reconstruction._methods.inpainting.image import Inpainting, Plan, Samples, inpaint
 from sparse4d.reconstruction._methods.inpainting.model import Model
 from sparse4d.reconstruction._numerics.slices import Indices, Progress, no_progress, part_of
-from sparse4d.reconstruction._numerics.threads import stream
+from sparse4d.reconstruction._numerics.workspace import Cluster
 
 TILE_SIDE = 512
 
 
 def inpaint_in_tiles(
-    samples: Samples, plan: Plan, executor: Executor | None = None, progress: Progress = no_progress
+    samples: Samples, plan: Plan, cluster: Cluster | None = None, progress: Progress = no_progress
 ) -> Inpainting:
     """Each tile learns its own model, and fades into its neighbours over two patches."""
     xp, channels = module_of(samples.values), samples.values.shape[1]
@@ -33,8 +32,8 @@ def inpaint_in_tiles(
     predicted = xp.zeros((channels, len(samples.held_out)), np.float32) + mean
     parts = [(tile, *_crop(samples, tile[0][0], tile[1][0])) for tile in tiles]
     parts = [part for part in parts if len(part[1].seen)]
-    if executor:
-        results = on_executor(executor, (part[1] for part in parts), plan, xp)
+    if cluster:
+        results = on_cluster(cluster, (part[1] for part in parts), plan)
     else:
         results = (
             inpaint(part[1], plan, part_of(progress, n / len(parts), (n + 1) / len(parts)))
@@ -51,20 +50,15 @@ def inpaint_in_tiles(
     return Inpainting(image, predicted, tuple(models))
 
 
-def on_executor(
-    executor: Executor, runs: Iterable[Samples], plan: Plan, xp: ArrayModule
-) -> Iterator[Inpainting]:
-    """Yield each run's result in host memory. A worker uses its own GPU if `xp` is CuPy."""
-    task = partial(_run_remotely, plan, "cpu" if xp is np else "cuda")
-    return stream(task, (replace(run, values=to_host(run.values)) for run in runs), np, executor)
+def on_cluster(cluster: Cluster, runs: Iterable[Samples], plan: Plan) -> Iterator[Inpainting]:
+    """Yield each run's result in host memory."""
+    sent = (replace(run, values=to_host(run.values)) for run in runs)
+    return cluster(partial(_run_remotely, plan), sent)
 
 
-def _run_remotely(plan: Plan, device: str, samples: Samples) -> Inpainting:
-    def work(xp: ArrayModule) -> Inpainting:
-        result = inpaint_in_tiles(replace(samples, values=xp.asarray(samples.values)), plan)
-        return replace(result, image=to_host(result.image), predicted=to_host(result.predicted))
-
-    return run_on(device, work)[0]
+def _run_remotely(plan: Plan, samples: Samples, xp: ArrayModule) -> Inpainting:
+    result = inpaint_in_tiles(replace(samples, values=xp.asarray(samples.values)), plan)
+    return replace(result, image=to_host(result.image), predicted=to_host(result.predicted))
 
 
 def _pieces(visited: Indices, length: int, margin: int) -> list[tuple[slice, NDArray[np.float32]]]:

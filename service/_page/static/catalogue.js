@@ -29,13 +29,6 @@ export const styleOf = (name) => ({
   ...(Object.hasOwn(IMAGES, name) ? IMAGES[name] : {}),
 });
 
-export const METHODS = {
-  joint: "Joint",
-  "per-pixel": "Per pixel (slow)",
-  interpolate: "Interpolate",
-  none: "None",
-};
-
 // Each is the arguments of `tag`: text, colour and explanation.
 export const TAGS = {
   measured: ["measured", "measured", "Every value shown was recorded at its position."],

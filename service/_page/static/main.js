@@ -2,13 +2,13 @@
 
 import { link, request } from "./api.js";
 import { beam, linkTo, refreshBeam, startBeam, watch } from "./beam.js";
-import { METHODS } from "./catalogue.js";
 import { startCorrections } from "./corrections.js";
 import { current } from "./current.js";
 import { startDetector } from "./detector.js";
 import { $, el, setText } from "./dom.js";
 import { sentence } from "./forms.js";
 import { openHistory, startHistory } from "./history.js";
+import { METHODS } from "./methods.js";
 import { startPanels } from "./panels.js";
 import { startPatterns } from "./patterns.js";
 import { openPlan, startPlan } from "./plan.js";

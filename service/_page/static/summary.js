@@ -1,12 +1,13 @@
 // Progress, dose, quality, calibration and warnings.
 
 import { isExposing } from "./beam.js";
-import { METHODS, styleOf } from "./catalogue.js";
+import { styleOf } from "./catalogue.js";
 import { current } from "./current.js";
 import { $, fill, fillList, fillTerms, setText } from "./dom.js";
 import { downloadLinks } from "./downloads.js";
 import { count, fluence, number, percent, shape, when } from "./format.js";
 import { sentence } from "./forms.js";
+import { METHODS } from "./methods.js";
 
 export const titleOf = (status) => status.label || when(status.created);
 

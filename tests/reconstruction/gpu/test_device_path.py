@@ -141,7 +141,9 @@ def test_frames_go_up_once_through_pinned_memory_and_never_come_down():
     with stand_in_installed():
         analyse(scan, optics, settings("joint"), device=GPU)
     assert sum(math.prod(shape) for way, shape in TRAFFIC if way == "pinned") == scan.frames.size
-    assert max(math.prod(shape) for way, shape in TRAFFIC if way == "download") < 50_000
+    assert (
+        max(math.prod(shape) for way, shape in TRAFFIC if way == "download") < scan.frames.size / 10
+    )
 
 
 @pytest.mark.parametrize("method", ["none", "joint"])

@@ -6,8 +6,7 @@ from scipy import ndimage
 
 from benchmarks.defects import drawn_image, judge
 from sparse4d.reconstruction import inpaint
-from sparse4d.reconstruction._methods import recover
-from tests.reconstruction.recovery.scenes import PIXELS, cube, sampled
+from tests.reconstruction.recovery.scenes import PIXELS, cube, recover, sampled
 
 TRUTH, NOISY, PLACES, VACANCY = drawn_image(144)
 VACUUM = np.s_[126:]

@@ -1,0 +1,58 @@
+"""The table of methods: what each needs and can do. No other code compares a method's name.
+
+A method's code is the module of its name in `reconstruction/_methods`. The table is kept apart
+from it, so that the API, the page and the command line can read it without the numerics.
+"""
+
+from dataclasses import dataclass
+
+from sparse4d._errors import InputError
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    title: str
+    """For the page's menu."""
+    needs: frozenset[str] = frozenset()
+    """The fields of `Optics` that it cannot work without."""
+    recovers: bool = True
+    """It estimates the positions that were not visited, and so has a quality figure."""
+    fits: bool = True
+    """It learns from the frames, so it changes measured values too, and has a state to save."""
+    has_dictionary: bool = False
+    """`--save-model` has something to write."""
+    forecast: bool = False
+    """A stop rule may expect the gain over interpolation that `joint` has."""
+    slow: bool = False
+    """It may take minutes, for which the next scan's images must not wait."""
+
+    @property
+    def live(self) -> "Method":
+        """The quick method that stands in for it while the scan runs."""
+        return METHODS["interpolate"] if self.recovers else self
+
+    def leaves_as_measured(self, whole_scan: bool) -> bool:
+        """Whether its images hold nothing but the frames' own values."""
+        return not self.fits and (whole_scan or not self.recovers)
+
+    def require(self, known: object) -> None:
+        """Refuse optics, or a calibration, that lack a value it needs."""
+        if missing := sorted(name for name in self.needs if getattr(known, name) is None):
+            raise InputError(
+                f"the method {self.name} needs {' and '.join(missing)}; declare "
+                f"{'them' if missing[1:] else 'it'}, or choose another method",
+                f"optics.{missing[0]}",
+            )
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("joint", "Joint", has_dictionary=True, forecast=True),
+        Method("per-pixel", "Per pixel (slow)", has_dictionary=True, slow=True),
+        Method("interpolate", "Interpolate", fits=False),
+        Method("none", "None", recovers=False, fits=False),
+    )
+}
+DEFAULT_METHOD = "joint"

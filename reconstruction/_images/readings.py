@@ -1,0 +1,73 @@
+"""What the detectors and the phase read in a method's result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparse4d.reconstruction._detector.samples import Samples
+from sparse4d.reconstruction._device import Array
+from sparse4d.reconstruction._images.fields import filled
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._images.wdd_exact import exact_wave
+from sparse4d.reconstruction._images.wigner import Frequencies, Probe
+from sparse4d.reconstruction._methods.method import Recovered
+from sparse4d.reconstruction._numerics.slices import spans
+from sparse4d.reconstruction._numerics.threads import THREADS, stream
+from sparse4d.reconstruction._numerics.workspace import Workspace
+
+_IMAGE_COPIES = 4  # what projecting and transforming one image takes
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What an imager's `matrix` reads, each with the detectors along its first axis."""
+
+    images: Array
+    measured: Array
+    """In each frame."""
+    predicted: Array | None
+    """For each held-out frame, without it."""
+
+
+def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Readings:
+    xp, exact = samples.frames.xp, recovered.is_raw and not imager.live
+    measured = samples.frames.measure(imager.matrix, np.float64 if exact else np.float32)
+    if not measured.size:
+        return Readings(xp.zeros((0, *samples.shape), np.float32), measured.T, None)
+    weights, predicted = xp.asarray(imager.matrix, np.float32), None
+    if len(samples.held_out) and not recovered.is_raw:
+        predicted = recovered.predict_held_out(weights, measured)
+    return Readings(recovered.project(weights, measured), measured.T, predicted)
+
+
+def object_wave(
+    imager: Imager, samples: Samples, recovered: Recovered, readings: Readings, work: Workspace
+) -> Array | None:
+    """Return it by Wigner distribution deconvolution, if the calibration allows."""
+    frames, known, shape, xp = samples.frames, samples.calibration, imager.scan_shape, work.xp
+    if not imager.has_wave:
+        return None
+    if recovered.is_raw and not imager.live:
+        rows = frames.part(np.argsort(frames.positions[:, 0], kind="stable"))
+        probe, passed = Probe.on(samples.grid, known), Frequencies.passed(shape, known)
+        return exact_wave(
+            rows, rows.positions, samples.mean, probe, passed, work.budget_bytes, xp, work.progress
+        )
+    wdd, top = imager.wdd, samples.coverage.rows.start
+    if imager.live:
+        images = readings.images[len(imager.detectors.weights) :]
+        whole = filled(images) if recovered.is_raw else images
+        return wdd.frequencies.object_wave(wdd.spectrum(whole, top=top))
+    measured = frames.each(wdd.read)
+
+    def share(part: slice) -> Array:
+        images = recovered.project(xp.asarray(wdd.weights(part)), measured[:, part])
+        return wdd.spectrum(images, part.start, top)
+
+    image_bytes = 4 * _IMAGE_COPIES * THREADS * (np.prod(shape) + frames.shape[1])
+    at_once = int(np.clip(work.budget_bytes // image_bytes, 1, recovered.detectors_at_once))
+    parts, spectrum = spans(measured.shape[1], at_once), 0
+    for done, made in enumerate(stream(share, parts, xp), 1):
+        spectrum += made
+        work.progress(done / len(parts))
+    return wdd.frequencies.object_wave(spectrum)

@@ -1,0 +1,38 @@
+"""Foresee the method `joint` quickly enough to stop a scan on it.
+
+Interpolation would ask for twice the dose that `joint` needs, and `joint` itself takes as long as
+a short scan. Its first stage, on a few components, is a little worse and much quicker.
+"""
+
+import numpy as np
+
+from sparse4d.reconstruction._device import Array, module_of, to_host
+from sparse4d.reconstruction._methods.canvas import Painted
+from sparse4d.reconstruction._methods.inpainting.spectrum import first_estimate
+from sparse4d.reconstruction._numerics.interpolation import sample_gap
+from sparse4d.reconstruction._numerics.slices import no_progress
+
+COMPONENTS = 16
+FINEST_CYCLES_A_GAP = 0.75
+LATER_GAIN_DB = 1.5  # the most that the later stages add to the first
+MOST_GAIN_DB = 10  # over interpolation
+
+
+class Forecast(Painted):
+    """The live images, with the held-out frames predicted about as well as `joint` will."""
+
+    def predict_held_out(self, weights: Array, measured: Array) -> Array:
+        samples, xp, values = self.samples, module_of(measured), to_host(measured)
+        seen, noise_sd = samples.seen, np.sqrt(samples.variance.ravel() @ to_host(weights) ** 2)
+        level, unit = values[seen].mean(axis=0), np.where(noise_sd > 0, noise_sd, np.inf)
+        scaled = (values[seen] - level) / unit
+        power, ways = np.linalg.eigh(scaled.T.astype(np.float64) @ scaled)
+        ways = ways[:, power > 1e-6 * power[-1]][:, ::-1][:, :COMPONENTS]
+        scores = scaled @ ways
+        spread, gap = scores.std(), sample_gap(len(seen), samples.shape)
+        limit = min(max(samples.band_limit or 0.5, 0.5 / gap), FINEST_CYCLES_A_GAP / gap)
+        known, positions = xp.asarray(scores / spread, np.float32), samples.nearest[seen]
+        estimate = first_estimate(known, positions, samples.shape, gap, limit, no_progress)
+        rows, columns = xp.asarray(samples.nearest[samples.held_out].T)
+        predicted = spread * to_host(estimate.image[rows, columns]) @ ways.T * noise_sd + level
+        return xp.asarray(predicted.T, np.float32)

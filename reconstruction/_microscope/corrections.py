@@ -1,0 +1,29 @@
+"""The corrections, in the order in which they are found and applied."""
+
+from dataclasses import replace
+
+from sparse4d._methods import METHODS
+from sparse4d._optics import Optics
+from sparse4d.reconstruction._detector.geometry import CalibrationDraft
+from sparse4d.reconstruction._detector.samples import Samples
+from sparse4d.reconstruction._microscope.correction import Correction
+from sparse4d.reconstruction._numerics.workspace import Workspace
+
+CORRECTIONS: tuple[type[Correction], ...] = ()
+
+
+def correct(
+    samples: Samples, draft: CalibrationDraft, optics: Optics, work: Workspace
+) -> tuple[Samples, list[Correction]]:
+    """Return the corrected samples, and the corrections that were applied. All enter `draft`."""
+    applied = []
+    for kind in CORRECTIONS:
+        if kind.alters_frames and not METHODS[work.settings.method].recovers:
+            continue
+        found = kind.estimate(samples, optics, work)
+        found.report(draft)
+        if found.significant:
+            samples = found.apply(samples)
+            applied.append(found)
+        samples = replace(samples, calibration=draft.settled()[0])
+    return samples, applied

@@ -1,0 +1,91 @@
+"""The stages in their order. Live images, a forecast and the final images all come from here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sparse4d._measurement import Measurement
+from sparse4d._methods import METHODS
+from sparse4d._optics import Optics
+from sparse4d.reconstruction._detector.calibrate import calibrate, samples_of, with_new_frames
+from sparse4d.reconstruction._detector.findings import DetectorFindings
+from sparse4d.reconstruction._detector.frames import checked
+from sparse4d.reconstruction._detector.samples import Samples
+from sparse4d.reconstruction._images.imager import Imager
+from sparse4d.reconstruction._images.readings import object_wave, read_detectors
+from sparse4d.reconstruction._methods.method import Recovered, State, recover
+from sparse4d.reconstruction._microscope.correction import Correction
+from sparse4d.reconstruction._microscope.corrections import correct
+from sparse4d.reconstruction._numerics.threads import single_threaded_blas
+from sparse4d.reconstruction._numerics.workspace import Workspace
+from sparse4d.reconstruction._pipeline.revision import Revision, assemble
+from sparse4d.reconstruction._trust.quality import judge
+
+Recover = Callable[[Samples, Workspace], Recovered]
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """What the frames say about the detector and the microscope, and the images that allows."""
+
+    detector: DetectorFindings
+    corrections: list[Correction]
+    imager: Imager
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    instrument: Instrument
+    samples: Samples
+    recovered: Recovered
+    revision: Revision
+
+
+@single_threaded_blas()
+def run_stages(
+    measurement: Measurement,
+    optics: Optics,
+    work: Workspace,
+    *,
+    state: State | None = None,
+    stand_in: Recover | None = None,
+    earlier: Stages | None = None,
+) -> Stages:
+    """Make every image by the method of `work.settings`, or from its saved `state`.
+
+    During a scan a quick `stand_in` takes the method's place, and the instrument may be kept from
+    an `earlier` run on the first of these frames.
+    """
+    method, live = METHODS[work.settings.method], stand_in is not None
+    if earlier:
+        instrument, samples = _grown(earlier, checked(measurement), work)
+    else:
+        detector, draft, samples = calibrate(checked(measurement), optics, work)
+        samples, corrections = correct(samples, draft, optics, work.during(0.02, 0.05))
+        imager = Imager.of_all(samples, work.settings, live)
+        instrument = Instrument(detector, corrections, imager, draft.settled()[1])
+        samples = replace(samples, frames=replace(samples.frames, remembered={} if live else None))
+    work.progress(0.05)
+    imager, split = instrument.imager, 0.9 if method.fits else 0.1
+    weights = partial(imager.standard_weights, samples)
+    lent = replace(work.during(0.05, split), image_weights=weights)
+    recovered = stand_in(samples, lent) if stand_in else recover(method, samples, lent, state)
+    readings = read_detectors(imager, samples, recovered)
+    wave = object_wave(imager, samples, recovered, readings, work.during(split, 0.98))
+    verdict = judge(imager, samples, recovered, readings)
+    method, warnings = method.live if live else method, instrument.warnings
+    made = assemble(method, optics, samples, recovered, imager, readings, wave, verdict, warnings)
+    return Stages(instrument, samples, recovered, made)
+
+
+def _grown(
+    earlier: Stages, measurement: Measurement, work: Workspace
+) -> tuple[Instrument, Samples]:
+    detector = with_new_frames(earlier.instrument.detector, measurement)
+    samples = samples_of(measurement, detector, earlier.samples.calibration, work.xp)
+    frames = replace(samples.frames, remembered=earlier.samples.frames.remembered)
+    samples = replace(samples, frames=frames)
+    for correction in earlier.instrument.corrections:
+        samples = correction.apply(samples)
+    return replace(earlier.instrument, detector=detector), samples
