@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from sparse4d._lens import Aberrations
 from sparse4d._model import Model
 
 Drift = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -13,6 +14,9 @@ Drift = Annotated[float, Field(ge=-1e6, le=1e6)]
 class SimulatedFaults(Model):
     """For rehearsing a bad day. The reconstruction is told of none of them."""
 
+    defocus_nm: float = Field(0, ge=-1e6, le=1e6)
+    aberrations: Aberrations = {}
+    """As in the optics."""
     drift_nm: tuple[Drift, Drift] = (0, 0)
     """(y, x): true minus asked position, from the scan's first frame to its last."""
     lag_frames: float = Field(0, ge=0, le=10)

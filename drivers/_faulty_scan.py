@@ -10,8 +10,12 @@ from scipy import sparse
 from sparse4d._coils import approach, behind
 from sparse4d._errors import InputError
 from sparse4d._faults import Rehearsal
+from sparse4d._lens import terms_of
 from sparse4d.drivers._files import Recording
-from sparse4d.drivers._files.compact import CompactFrames
+from sparse4d.drivers._files.compact import CompactFrames, shot_noise
+from sparse4d.drivers._specimens.aberrated import AberratedSpecimen
+
+_LENS_MOMENTS = 4  # of a lagging probe's path; each costs a Fourier transform
 
 
 class FaultyScan:
@@ -32,11 +36,17 @@ class FaultyScan:
         self._left, self._durations = approach(faults.lag_frames)
         flicker = np.random.default_rng((seed, self._first)).normal(1, faults.flicker, count)
         self._current = flicker.clip(0) / (1 + time * faults.decay / (1 - faults.decay))
+        terms = terms_of(faults.defocus_nm, faults.aberrations)
+        self._aberrated = AberratedSpecimen(recording, terms) if terms else None
 
     def frames(self, part: slice, rows: slice) -> NDArray[Any]:
-        places, mixtures = self._mixtures(part)
         source = self._recording.source
         rng = np.random.default_rng((self._seed, self._first, 1 + part.start))
+        if self._aberrated:
+            means = self._under_lens(self._aberrated, part, rows)
+            counts = [shot_noise(mean.ravel(), rng).reshape(mean.shape) for mean in means]
+            return np.asarray(np.minimum(counts, 2**16 - 1), source.dtype)
+        places, mixtures = self._mixtures(part)
         if isinstance(source, CompactFrames):
             seed = int(rng.integers(2**63))
             drawn = replace(source, coefficients=mixtures @ source.coefficients[places], seed=seed)
@@ -54,6 +64,19 @@ class FaultyScan:
             mixed = np.minimum(mixed, min(mask_value - 1, 2**53)).astype(stored.dtype)
             mixed[mixtures @ (flat == mask_value) > 0] = mask_value
         return np.asarray(mixed, stored.dtype).reshape(-1, *stored.shape[1:])
+
+    def _under_lens(self, specimen: AberratedSpecimen, part: slice, rows: slice) -> NDArray[Any]:
+        """Return the mean counts, with the moments of the path merged into a few."""
+        ends = np.cumsum(self._durations)
+        groups = np.floor(_LENS_MOMENTS * (ends - self._durations / 2)).astype(int)
+        groups[self._left < 1e-3] = _LENS_MOMENTS  # a probe that has arrived
+        means: Any = 0
+        for group in np.unique(groups):
+            left, durations = self._left[groups == group], self._durations[groups == group]
+            if duration := float(durations.sum()):
+                places = self._targets[part] + self._behind[part] * (left @ durations / duration)
+                means += duration * specimen.mean_counts(places, rows)
+        return np.asarray(means * self._current[part, None, None], np.float32)
 
     def _mixtures(self, part: slice) -> tuple[NDArray[np.intp], Any]:
         """Return flat positions of the recording, and their (frames, positions) weights."""

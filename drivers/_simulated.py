@@ -196,6 +196,8 @@ class SimulatedDetector:
         if optics.centre:
             pairs = zip(optics.centre, axes, strict=True)
             changed["centre"] = tuple(float(at - axis.centres[0]) / step for at, axis in pairs)
+        if isinstance(recording.source, CompactFrames) and not optics.defocus_nm:
+            changed["defocus_nm"] = None  # a plan's faults may change it
         if optics.probe_current_pa:
             # The current that gives these counts in the default dwell: the fluence is then true.
             share = self._options.dose * (recording.dwell_ms or self._period_ms) / self._period_ms

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any
 
-from sparse4d.service._cli.options import flag_group, given, pair, panel
+from sparse4d.service._cli.options import aberrations, flag_group, given, pair, panel
 
 _plan = panel("Plan")
 _fault = panel("Faults for the simulated detector to put on")
@@ -24,6 +24,10 @@ def _plan_flags(
     band: Annotated[str | None, _plan("Read only these rows.", metavar="FIRST,COUNT")] = None,
     binning: Annotated[int | None, _plan("Sum squares of this many pixels a side.")] = None,
     sensor: Annotated[str | None, _plan("The sensor, for `external`.", metavar="RxC")] = None,
+    fault_defocus_nm: Annotated[float | None, _fault("Positive focuses below.")] = None,
+    fault_aberration: Annotated[
+        list[str] | None, _fault("As --aberration; repeat for several.", metavar="NM=SIZE,ANGLE")
+    ] = None,
     fault_drift_nm: Annotated[
         str | None, _fault("From the first frame to the last.", metavar="Y,X")
     ] = None,
@@ -36,6 +40,8 @@ def _plan_flags(
     positions = given(shape=pair(scan, "--scan"), ratio=probe_ratio, pattern=pattern, order=order)
     readout = given(factor=detector_factor, band=pair(band, "--band", "48,32"), binning=binning)
     faults = given(
+        defocus_nm=fault_defocus_nm,
+        aberrations=aberrations(fault_aberration, "--fault-aberration"),
         drift_nm=fault_drift_nm and re.findall(r"[^\s,;()\[\]]+", fault_drift_nm.replace("−", "-")),
         lag_frames=fault_lag_frames,
         flicker=fault_flicker,

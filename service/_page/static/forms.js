@@ -42,7 +42,8 @@ function readField(field) {
 
 function setPath(target, [key, ...rest], value) {
   if (rest.length) {
-    target[key] ??= /^\d+$/.test(rest[0]) ? [] : {};
+    // Two digits name an aberration, not a place in a list.
+    target[key] ??= /^\d$/.test(rest[0]) ? [] : {};
     setPath(target[key], rest, value);
   } else {
     target[key] = value;

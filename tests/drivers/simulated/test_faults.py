@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from sparse4d import InputError, Plan, Readout
 from sparse4d._faults import Rehearsal, SimulatedFaults
@@ -89,3 +90,40 @@ def test_the_built_in_specimen_drifts_with_exact_shot_noise():
     drifted = frames([(100, 100)] * 4, seed=1, faults={"drift_nm": (0.0324, -0.0648)})
     still = frames([(100 + n, 100 - 2 * n) for n in range(4)], seed=2)
     assert ((drifted - still) ** 2).sum() == pytest.approx((drifted + still).sum(), rel=0.1)
+
+
+def _shift_px(image, other):
+    """Return by how much `image` lies after `other`, to a whole step."""
+    match = signal.correlate(image - image.mean(), other[8:-8, 8:-8] - other.mean(), "valid")
+    return np.subtract(np.unravel_index(match.argmax(), match.shape), 8)
+
+
+def test_under_a_lens_each_ray_sees_the_specimen_where_geometry_puts_it():
+    # 16 nm of defocus along x and -12 nm along y, on a grid of 0.0216 nm, by rays 8 mrad apart.
+    faults = {"defocus_nm": 2, "aberrations": {"12": (14, 0)}}
+    instrument = open_instrument("simulated", {"paced": False, "seed": 1, "faults": faults})
+    positions = 2 * np.argwhere(np.ones((40, 40))) + 80
+    frames = frames_of(instrument, positions, Readout(factor=4)).reshape(40, 40, 32, 128)
+    left, right = (frames[:, :, 16, x - 2 : x + 3].sum(axis=2) for x in (60, 68))
+    above, below = (frames[:, :, y, 62:67].sum(axis=2) for y in (15, 17))
+    assert _shift_px(right, left) == pytest.approx([0, 16 * 0.008 / 0.0216], abs=1)
+    assert _shift_px(below, above) == pytest.approx([-12 * 0.008 / 0.0216, 0], abs=1)
+
+
+@pytest.mark.parametrize("more", [{}, {"lag_frames": 0.4}])
+def test_a_lens_near_focus_keeps_the_counts_and_the_centre_of_mass(more):
+    def moments(**faults):
+        instrument = open_instrument("simulated", {"paced": False, "seed": 1, "faults": faults})
+        frames = frames_of(instrument, POSITIONS[:100] + 100).sum(axis=1)
+        return frames.sum(axis=1), frames @ np.arange(128) / frames.sum(axis=1)
+
+    (counts, com), (own_counts, own_com) = moments(defocus_nm=0.01, **more), moments(**more)
+    assert counts.mean() == pytest.approx(own_counts.mean(), rel=0.02)
+    assert (com - own_com).std() < 0.15 * own_com.std()
+
+
+def test_a_lens_that_cannot_be_simulated_is_refused(ruler):
+    with pytest.raises(InputError, match="needs the built-in specimen"):
+        ruler(Rehearsal(SimulatedFaults(defocus_nm=3)))
+    with pytest.raises(InputError, match="makes the probe 6 nm wide"):
+        frames_of(open_instrument("simulated", {"faults": {"defocus_nm": 100}}), POSITIONS)

@@ -60,10 +60,13 @@ def test_a_bad_day_is_rehearsed_on_the_simulated_detector_only(page, client):
     choose_quick_method(page)
     page.get_by_text("Rehearse a bad day").click()
     faults = {"drift_nm.0": "0.05", "drift_nm.1": "-0.1", "flicker": "3 %", "decay": "0"}
+    faults |= {"defocus_nm": "-4", "aberrations.12.0": "2", "aberrations.12.1": "25"}
     fill(page, SMALL | {f"plan.faults.{name}": value for name, value in faults.items()})
     page.get_by_role("button", name="Start simulation").click()
     plan = client.request("GET", f"/v1/plans/{shown(page, client).wait(60).plan}").json()
     assert plan["faults"] == {
+        "defocus_nm": -4,
+        "aberrations": {"12": [2, 25]},
         "drift_nm": [0.05, -0.1],
         "lag_frames": 0,
         "flicker": 0.03,
