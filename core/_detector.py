@@ -26,6 +26,8 @@ class Hardware(Model):
     overhead_ms: float = Field(0, ge=0, le=1e6)
     """A frame's readout takes this long, plus `row_ms` for each row that it delivers."""
     row_ms: float = Field(0, ge=0, le=1e6)
+    binned_row_ms: float | None = Field(None, ge=0, le=1e6)
+    """Takes the place of `row_ms` while the camera bins, if it differs."""
 
 
 class DetectorInfo(Model):
@@ -78,6 +80,9 @@ def _hardware_band(readout: Readout, sensor: tuple[int, int], hardware: Hardware
     return min(holding, key=lambda band: band[1], default=whole)
 
 
-def frame_ms(hardware: Hardware, rows_read: int, dwell_ms: float) -> float:
+def frame_ms(hardware: Hardware, rows_read: int, dwell_ms: float, binning: int = 1) -> float:
     """Return how long a frame lasts: the dwell, or the readout if that is longer."""
-    return max(dwell_ms, hardware.overhead_ms + hardware.row_ms * rows_read)
+    row_ms = hardware.row_ms
+    if binning > 1 and hardware.binned_row_ms is not None:
+        row_ms = hardware.binned_row_ms
+    return max(dwell_ms, hardware.overhead_ms + row_ms * rows_read)

@@ -11,7 +11,8 @@ from sparse4d.drivers._interface import DetectorError, Exposure
 
 def check_period(exposure: Exposure, hardware: Hardware, needed_ms: float) -> None:
     """Refuse a run that would take longer, and so cost more dose, than its estimate said."""
-    estimated_ms = frame_ms(hardware, exposure.grid.rows.count, exposure.dwell_ms)
+    rows = exposure.grid.rows
+    estimated_ms = frame_ms(hardware, rows.count, exposure.dwell_ms, rows.width)
     if needed_ms > 1.02 * estimated_ms:
         raise InputError(
             f"the camera needs {needed_ms:.4g} ms a frame with this readout, but the plan counts "

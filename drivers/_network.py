@@ -9,22 +9,26 @@ from sparse4d._errors import one_line
 from sparse4d._model import Model
 from sparse4d.drivers._interface import DetectorError
 
+Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9._-]*$", max_length=253)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Setting = bool | int | float | str
 
 
 class NetworkOptions(Model):
-    host: str = Field("127.0.0.1", pattern=r"^[A-Za-z0-9_][A-Za-z0-9._-]*$", max_length=253)
+    host: Host = "127.0.0.1"
     """The camera's computer: a name or an IPv4 address, without a scheme or a port."""
     timeout_s: float = Field(5, gt=0, le=600)
     """How long the camera may take to answer a request."""
 
 
-def connect(what: str, options: NetworkOptions, port: int) -> socket.socket:
+def connect(
+    what: str, options: NetworkOptions, port: int, host: str | None = None
+) -> socket.socket:
+    host = host or options.host
     try:
-        return socket.create_connection((options.host, port), options.timeout_s)
+        return socket.create_connection((host, port), options.timeout_s)
     except (OSError, UnicodeError) as error:
         raise DetectorError(
-            f"cannot reach {what} at {options.host}:{port} ({one_line(error)}); "
+            f"cannot reach {what} at {host}:{port} ({one_line(error)}); "
             "check that it is running, and the host and port"
         ) from None

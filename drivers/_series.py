@@ -15,6 +15,8 @@ POLL_S = 0.02
 TAIL_S = 1.0  # after a stop, this long without a frame means that none is in flight
 BATCH_BYTES = 4 * 2**20
 BAD_FRAMES_IN_A_ROW = 3  # one is damage; several mean that the beam is being spent for nothing
+_TOO_FAST = "lengthen the dwell, or give its stream a faster link"
+_CUT_SHORT = "check that it drops no frames and that no other program controls it"
 
 Frame = tuple[int, NDArray[Any]]
 """The camera's own frame number, counted from 0, and the pixels."""
@@ -31,13 +33,26 @@ class EndOfSeries(Exception):
 
 
 class Series:
-    """Turns one run's frames into batches, and decides when the run is over."""
+    """Turns one run's frames into batches, and decides when the run is over.
 
-    def __init__(self, exposure: Exposure, *, hand_over: bool) -> None:
+    `delay_s` is how long the camera may hold a frame back, `dropped` asks it how many frames it
+    took and discarded, and `remedy` is what helps against missed triggers.
+    """
+
+    def __init__(
+        self,
+        exposure: Exposure,
+        *,
+        hand_over: bool,
+        delay_s: float = 0,
+        dropped: Callable[[], int | None] = lambda: None,
+        remedy: str = "lengthen the dwell",
+    ) -> None:
         self.stopped = threading.Event()
         self._exposure = exposure
         self._first_frame_s = exposure.armed_s if hand_over else exposure.silence_s
-        self._reached = 0
+        self._delay_s, self._dropped, self._remedy = delay_s, dropped, remedy
+        self._reached = self._received = 0
         self._quiet_s = 0.0
         self._bad_in_a_row = 0
 
@@ -79,8 +94,10 @@ class Series:
                     return
                 raise DetectorError(
                     f"the camera ended the series after frame {self._reached} of {planned}; "
-                    "check that it drops no frames and that no other program controls it"
+                    + (self._all_dropped(self._dropped()) or _CUT_SHORT)
                 ) from None
+        if self._received < planned and (dropped := self._dropped()):
+            log.warning("the camera dropped %d frames; %s", dropped, _TOO_FAST)
 
     def _next(self, receive: Callable[[], Frame | None]) -> Frame | None:
         # Only time spent waiting counts as silence, not the time for which the consumer held us.
@@ -102,6 +119,7 @@ class Series:
         self._bad_in_a_row = 0
         if frame[0] >= self._reached:
             self._reached, self._quiet_s = frame[0] + 1, 0.0
+            self._received += 1
         return frame
 
     def _patience_s(self, stopping: bool) -> float:
@@ -109,18 +127,32 @@ class Series:
             limit_s = min(TAIL_S, self._exposure.silence_s)
         else:
             limit_s = self._exposure.silence_s if self._reached else self._first_frame_s
-        return limit_s + self._exposure.dwell_ms / 1e3
+        return limit_s + self._delay_s + self._exposure.dwell_ms / 1e3
 
     def _silence(self) -> str:
-        if not self._reached:
+        dropped = self._dropped()
+        if not self._reached and not dropped:
             return (
                 f"no frame came within {self._first_frame_s:g} s of arming; "
                 "check that the scan was started and that its triggers reach the camera"
             )
+        counted = "" if dropped is None else f"it counts {dropped} dropped frames, so "
+        cause = self._all_dropped(dropped) or (
+            f"{counted}if the scan ran to its end, the camera missed triggers and later frames "
+            f"lie at wrong positions; {self._remedy}"
+        )
         return (
             f"the camera was silent for {self._exposure.silence_s:g} s after frame {self._reached} "
-            f"of {len(self._exposure.positions)}; if the scan ran to its end, the camera missed "
-            "triggers and later frames lie at wrong positions, so lengthen the dwell"
+            f"of {len(self._exposure.positions)}; {cause}"
+        )
+
+    def _all_dropped(self, dropped: int | None) -> str | None:
+        """Return the explanation, if the camera's own count covers every absent frame."""
+        if not dropped or self._received + dropped < len(self._exposure.positions):
+            return None
+        return (
+            f"it took every frame but dropped {dropped}, so the others lie at their right "
+            f"positions; {_TOO_FAST}"
         )
 
 

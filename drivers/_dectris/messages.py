@@ -34,6 +34,9 @@ class Start:
     series: int
     saturation: int | None = None
     """The largest value that is a count."""
+    shape: tuple[int, int] | None = None
+    images: int | None = None
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,8 @@ class StreamV1:
                 self._awaited, self._fields = "configuration", fields
             case None if awaited == "configuration":
                 saturation = _limit(fields.get("countrate_correction_count_cutoff"))
-                return Start(_count(self._fields, "series"), saturation)
+                shape = _shape(fields, "y_pixels_in_detector", "x_pixels_in_detector")
+                return Start(_count(self._fields, "series"), saturation, shape)
             case "dimage-1.0":
                 self._awaited, self._fields = "layout", fields
             case "dimage_d-1.0" if awaited == "layout":
@@ -128,7 +132,7 @@ class StreamV2:
             raise BadFrameError("a message is not a CBOR map; check the stream's version and port")
         match fields.get("type"):
             case "start":
-                return Start(_count(fields, "series_id"), _limit(fields.get("saturation_value")))
+                return _v2_start(fields)
             case "image":
                 return self._image(fields)
             case "end":
@@ -165,6 +169,18 @@ def _v1_image(fields: Mapping[str, Any], packed: bytes) -> Image:
     raise BadFrameError("an image's header lacks its shape, type or encoding")
 
 
+def _v2_start(fields: Mapping[str, Any]) -> Start:
+    listed = fields.get("channels")
+    names = listed if isinstance(listed, list | tuple) else ()
+    return Start(
+        _count(fields, "series_id"),
+        _limit(fields.get("saturation_value")),
+        _shape(fields, "image_size_y", "image_size_x"),
+        _limit(fields.get("number_of_images")),
+        tuple(name for name in names if isinstance(name, str)),
+    )
+
+
 def _v2_content(content: object) -> tuple[str, int, bytes]:
     match _untag(content):
         case (None, bytes(packed)):
@@ -194,6 +210,11 @@ def _count(fields: Mapping[str, Any], name: str) -> int:
     if type(value) is not int or not 0 <= value < 2**64:
         raise BadFrameError(f"a message's {name} is not a whole number")
     return value
+
+
+def _shape(fields: Mapping[str, Any], rows_key: str, columns_key: str) -> tuple[int, int] | None:
+    rows, columns = _limit(fields.get(rows_key)), _limit(fields.get(columns_key))
+    return (rows, columns) if rows and columns else None
 
 
 def _limit(value: object) -> int | None:

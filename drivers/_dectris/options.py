@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from sparse4d._model import Shape
-from sparse4d.drivers._network import NetworkOptions, Port, Setting
+from sparse4d.drivers._network import Host, NetworkOptions, Port, Setting
 
 Key = Annotated[str, Field(pattern=r"^\w+(/\w+)*$", max_length=100)]
 
@@ -13,6 +13,8 @@ class DectrisOptions(NetworkOptions):
     api_version: str = Field("1.8.0", pattern=r"^\d+\.\d+\.\d+$")
     stream: Literal["auto", "v1", "v2"] = "auto"
     """`auto` takes V2 where the detector has it."""
+    stream_host: Host | None = None
+    """The control unit's address on the link that carries the frames. By default `host`."""
     stream_v1_port: Port = 9999
     stream_v2_port: Port = 31001
     channel: str | None = None

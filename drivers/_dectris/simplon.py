@@ -11,6 +11,7 @@ from sparse4d.drivers._dectris.options import DectrisOptions
 from sparse4d.drivers._interface import DetectorError
 from sparse4d.drivers._network import Setting
 
+CONFIG = "detector/config/"
 SLOW_S = 60.0  # arming, or a change of mode or threshold, reprograms the chips
 
 

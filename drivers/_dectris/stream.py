@@ -56,7 +56,7 @@ class Stream:
     """Use it from one thread. It is connected only during a run: a second reader takes frames."""
 
     def __init__(self, options: DectrisOptions, v2: bool, grid: PixelGrid) -> None:
-        self._address = f"{options.host}:{stream_port(options, v2)}"
+        self._address = f"{options.stream_host or options.host}:{stream_port(options, v2)}"
         self._timeout_s, self._shape = options.timeout_s, grid.shape
         self._parser = StreamV2(options.channel) if v2 else StreamV1()
         self._start: Start | None = None
@@ -86,7 +86,7 @@ class Stream:
                     "check the port and the firewall"
                 )
 
-    def await_start(self, series: int | None) -> None:
+    def await_start(self, series: int | None) -> Start:
         """Skip what earlier series left in the queue, up to the start of the one just armed."""
         newest, heard_s = None, time.monotonic()
         deadline_s = heard_s + 10 * self._timeout_s
@@ -94,7 +94,7 @@ class Stream:
             # Where `arm` gives another number, ours is the last start, with nothing after it yet.
             if newest and (newest.series == series or now_s > heard_s + QUIET_S):
                 self._start = newest
-                return
+                return newest
             with suppress(BadFrameError):
                 if message := self._message():
                     newest = message if isinstance(message, Start) else None

@@ -8,12 +8,9 @@ from sparse4d.drivers._registry import Driver
 
 def _open(options: DirectElectronOptions) -> Instrument:
     require_extra("direct-electron", "deapi")
-    from sparse4d.drivers._direct_electron.camera import Camera
-    from sparse4d.drivers._direct_electron.freescan import FreeScan
-    from sparse4d.drivers._direct_electron.server import Server
+    from sparse4d.drivers._direct_electron.instrument import DirectElectron
 
-    server = Server(options)
-    return Instrument(Camera(server), FreeScan(server, options.settings))
+    return DirectElectron(options)
 
 
 DRIVER = Driver(DirectElectronOptions, _open)

@@ -10,6 +10,7 @@ from sparse4d._detector import DetectorInfo, Hardware
 from sparse4d._errors import InputError
 from sparse4d._readout import PixelGrid
 from sparse4d.drivers._checks import check_period, checked_sensor
+from sparse4d.drivers._direct_electron.pauses import Pauses
 from sparse4d.drivers._direct_electron.server import Server
 from sparse4d.drivers._interface import Batch, DetectorError, Exposure
 from sparse4d.drivers._series import BadFrameError, EndOfSeries, Frame, Series
@@ -21,8 +22,8 @@ UNTURNED = {"Flip Horizontally": "Off", "Flip Vertically": "Off", "Rotation": "N
 
 
 class Camera:
-    def __init__(self, server: Server) -> None:
-        self._server = server
+    def __init__(self, server: Server, pauses: Pauses) -> None:
+        self._server, self._pauses = server, pauses
         self._run: tuple[Series, _MovieBuffers] | None = None
 
     def describe(self) -> DetectorInfo:
@@ -43,10 +44,12 @@ class Camera:
                 server.ensure(f"Image Processing - {name}", value, optional=True)
             self._select_readout(exposure.grid)
             self._set_rate(exposure, hardware)
+            delay_s = self._pauses.shorten(len(exposure.positions), 1 / server.number(RATE))
         except BaseException:
             server.close()
             raise
-        self._run = Series(exposure, hand_over=False), _MovieBuffers(server, exposure.grid.shape)
+        series = Series(exposure, hand_over=False, delay_s=delay_s)
+        self._run = series, _MovieBuffers(server, exposure.grid.shape)
 
     def frames(self) -> Iterator[Batch]:
         if self._run is None:

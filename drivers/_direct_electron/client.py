@@ -27,6 +27,11 @@ class Client(deapi.Client):  # type: ignore[misc]
         self.accepted = False
         """Whether the server accepted the last command: `start_acquisition` does not say."""
 
+    @property
+    def knows_its_rights(self) -> bool:
+        """Before DE-Server 2.8.3 build 12436, `read_only` is false whoever holds the server."""
+        return bool(self.commandVersion >= 17)
+
     def _sendCommand(self, command: Any = None) -> Any:
         response = super()._sendCommand(command)
         self.accepted = response is not False

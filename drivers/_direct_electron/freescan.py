@@ -2,30 +2,42 @@
 
 import io
 import logging
+import threading
 import time
-from collections.abc import Mapping
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sparse4d.drivers._direct_electron.options import DirectElectronOptions
 from sparse4d.drivers._direct_electron.server import Server
 from sparse4d.drivers._interface import DetectorError, Exposure
-from sparse4d.drivers._network import Setting
 from sparse4d.drivers._series import POLL_S
 
 BLANKING = "Scan - Blank Beam When Not Scanning"
 TRIGGER = "Scan - Trigger Source"
+LIST_TYPES = ("XY Array", "XY File")
 SIMULATOR_WAIT_S = 1.0
 
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class _Scan:
+    """One start, so that a stop that is answered late cannot vouch for the next."""
+
+    starting: bool = False
+    inherited: bool = False
+    stopped: threading.Event = field(default_factory=threading.Event)
+
+
 class FreeScan:
     """One command starts camera and scan together, and the server arms the camera first."""
 
-    def __init__(self, server: Server, settings: Mapping[str, Setting]) -> None:
-        self._server, self._settings = server, settings
-        self._may_be_scanning = False
+    def __init__(self, server: Server, options: DirectElectronOptions) -> None:
+        self._server, self._options, self._settings = server, options, options.settings
+        self._scan: _Scan | None = None
+        self._idle_by_s = 0.0  # until then the server may be winding down after our own stop
 
     def load(self, exposure: Exposure) -> None:
         try:
@@ -41,27 +53,56 @@ class FreeScan:
             raise
 
     def start(self) -> None:
-        self._may_be_scanning = True  # even if the answer is lost
-        self._server.start_acquisition()
+        scan = self._scan = _Scan(starting=True)  # it may play even if the answer is lost
+        try:
+            self._server.start_acquisition()
+        finally:
+            scan.starting = False
 
     def stop(self) -> None:
-        if self._may_be_scanning:
-            self._server.stop_acquisition()
-            self._may_be_scanning = False
+        """Stop our own list. The server's stop would end anyone's acquisition."""
+        if (scan := self._scan) is None or scan.stopped.is_set():
+            return
+        may_overtake_the_start = scan.starting
+        if not scan.inherited or self._plays_a_list_once():
+            self._server.stop_acquisition(scan.stopped)
+            self._idle_by_s = time.monotonic() + self._server.timeout_s
+        if not may_overtake_the_start:
+            scan.stopped.set()
+
+    def inherit_scan(self) -> None:
+        """An earlier process was killed in mid-scan, so the next `stop` looks for its list."""
+        self._scan = self._scan or _Scan(inherited=True)
+
+    def _plays_a_list_once(self) -> bool:
+        # `stop` comes from any thread, so it needs a connection of its own.
+        with closing(Server(self._options)) as server:
+            return (
+                server.find("Acquisition Status") != "Idle"
+                and server.find("Scan - Enable") == "On"
+                and server.find("Scan - Type") in LIST_TYPES
+                and server.number("Scan - Repeats") == 1
+            )
 
     def _take_over(self) -> None:
         server = self._server
         with server.client() as client:
-            if client.read_only:
-                raise DetectorError(
-                    "DE-Server gives this client read-only access; close the program that holds it"
-                )
+            read_only, knows_its_rights = client.read_only, client.knows_its_rights
+        if read_only:
+            raise DetectorError(
+                "DE-Server gives this client read-only access; close the program that holds it"
+            )
+        if not knows_its_rights:
+            self._await_idle("DE-Server is acquiring for another program; stop it there first")
         # This also proves, before the beam moves, that it can be stopped.
         server.stop_acquisition()
-        deadline_s = time.monotonic() + server.timeout_s
-        while server.find("Acquisition Status") == "Acquiring":
-            if time.monotonic() > deadline_s:
-                raise DetectorError("DE-Server is still acquiring after a stop; restart it")
+        self._idle_by_s = time.monotonic() + server.timeout_s
+        self._await_idle("DE-Server is still acquiring after a stop; restart it")
+
+    def _await_idle(self, otherwise: str) -> None:
+        while self._server.is_acquiring:
+            if time.monotonic() > self._idle_by_s:
+                raise DetectorError(otherwise)
             time.sleep(POLL_S)
 
     def _one_frame_at_each_position(self) -> None:
@@ -106,7 +147,7 @@ class FreeScan:
         server.ensure("Scan - XY File Pattern ID", 0, optional=True)
         kind = server.find("Scan - Type")
         shape = int(server.number("Scan - Size Y")), int(server.number("Scan - Size X"))
-        if kind not in ("XY Array", "XY File") or shape != exposure.scan_shape:
+        if kind not in LIST_TYPES or shape != exposure.scan_shape:
             raise DetectorError(
                 f"DE-Server would scan {kind} on {shape[0]}x{shape[1]} positions instead of "
                 "the list; check that its scan generator takes this scan size"

@@ -2,6 +2,8 @@
 
 import math
 import socket
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,8 +12,9 @@ from sparse4d.drivers._direct_electron.client import Client
 from sparse4d.drivers._direct_electron.options import DirectElectronOptions
 from sparse4d.drivers._interface import DetectorError
 from sparse4d.drivers._network import Setting, connect
+from sparse4d.drivers._series import POLL_S
 
-STOP_TRIES, STOP_WAIT_S = 3, 1.0
+RESEND_S = 1.0
 _SWITCHES = {"true": "on", "enable": "on", "false": "off", "disable": "off"}
 
 
@@ -67,6 +70,12 @@ class Server:
             if not client.set_property(name, value):
                 raise DetectorError(f"DE-Server refused {name!r} = {value}; see its log")
 
+    def suggest(self, name: str, value: float) -> None:
+        """Set a number that the server may lack, refuse or adjust."""
+        if (found := self.find(name)) is not None and not _same(found, value):
+            with self.client() as client:
+                client.set_property(name, value)
+
     def ensure(self, name: str, value: Setting, *, optional: bool = False) -> None:
         """Set a property and read it back, since the server adjusts values without saying so."""
         found = self.find(name)
@@ -80,6 +89,10 @@ class Server:
     def is_simulator(self) -> bool:
         return self.find("Simulator Source") is not None
 
+    @property
+    def is_acquiring(self) -> bool:
+        return self.find("Acquisition Status") == "Acquiring"
+
     def start_acquisition(self) -> None:
         with self.client() as client:
             client.start_acquisition(1, request_movie_buffer=True)
@@ -87,20 +100,32 @@ class Server:
                 raise DetectorError("DE-Server refused to start the acquisition; see its log")
         self.started = True
 
-    def stop_acquisition(self) -> None:
-        """Send deapi's stop datagram. Its own method waits for the answer without a limit."""
-        address = self._options.host, self._options.port
+    def stop_acquisition(self, settled: threading.Event | None = None) -> None:
+        """Send deapi's stop datagram. Its own method waits for the answer without a limit.
+
+        It is sent again until `settled` is set, and without that only once: a copy that still
+        waits at a slow server would end the next acquisition.
+        """
+        address, message = (self._options.host, self._options.port), b"PyClientStopAcq"
+        deadline_s, sent = time.monotonic() + self.timeout_s, False
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
-            udp.settimeout(min(STOP_WAIT_S, self.timeout_s))
-            for _ in range(STOP_TRIES):
+            while (left_s := deadline_s - time.monotonic()) > 0:
+                if settled and settled.is_set():
+                    return
+                udp.settimeout(min(RESEND_S, left_s))
                 try:
-                    udp.sendto(b"PyClientStopAcq", address)
+                    if settled or not sent:
+                        sent = bool(udp.sendto(message, address))
                     if b"Stopped" in udp.recv(64):
                         return
-                except OSError:
+                except TimeoutError:
                     continue
+                except OSError:
+                    pass
+                time.sleep(POLL_S)  # it failed at once
         raise DetectorError(
-            f"DE-Server does not confirm a stop on UDP port {address[1]}; check the firewall"
+            f"DE-Server does not confirm a stop within {self.timeout_s:g} s; raise `timeout_s` if "
+            f"it is that slow, or else open UDP port {address[1]} in the firewall"
         )
 
 

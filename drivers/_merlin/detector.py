@@ -34,6 +34,7 @@ class _Camera:
     depth: int
     continuous: bool
     reduces_rows: bool
+    margin: float
 
     @property
     def row_ms(self) -> float:
@@ -44,17 +45,17 @@ class _Camera:
     def hardware(self) -> Hardware:
         # The rows that the chip sends first are the bottom of the frame.
         bands = tuple((CHIP_SIDE - rows, rows) for rows in REDUCED_ROWS if self.reduces_rows)
-        return Hardware(bands=bands, row_ms=self.row_ms)
+        return Hardware(bands=bands, row_ms=self.row_ms / (1 - self.margin))
 
     @property
     def usual_dwell_ms(self) -> float:
-        readout_ms = self.row_ms * self.sensor[0]
+        readout_ms = self.hardware.row_ms * self.sensor[0]
         return max(1.0, round((1 if self.continuous else 2) * readout_ms + 0.05, 1))
 
     def timing_ms(self, exposure: Exposure) -> tuple[float, float]:
-        """Return how long a frame counts and how long it lasts, which is what the plan costed."""
+        """Return how long a frame counts and how long it lasts before the margin begins."""
         rows = exposure.grid.rows.count
-        period_ms = float(frame_ms(self.hardware, rows, exposure.dwell_ms))
+        period_ms = (1.0 - self.margin) * frame_ms(self.hardware, rows, exposure.dwell_ms)
         blind_ms = 0 if self.continuous else self.row_ms * rows
         if period_ms <= blind_ms:
             raise InputError(
@@ -72,6 +73,7 @@ class _Run:
     commands: Commands
     data: Frames
     cropped: bool = False
+    disarmed: bool = False
 
 
 class MerlinDetector:
@@ -120,7 +122,8 @@ class MerlinDetector:
                 commands.set(name, value)
             _check_settings(commands, camera, exposure)
             data.discard_backlog()
-            series = Series(exposure, hand_over=self._options.trigger != "internal")
+            hand_over = self._options.trigger != "internal"
+            series = Series(exposure, hand_over=hand_over, remedy=_remedy(self._options))
             self._run = _Run(exposure, camera.sensor, series, commands, data)
             on_failure.callback(self._finish)
             with self._lock:
@@ -143,10 +146,11 @@ class MerlinDetector:
 
     def stop(self) -> None:
         with self._lock:
-            if self._run is None or self._run.series.stopped.is_set():
+            if self._run is None or self._run.disarmed:
                 return
             try:
                 self._run.commands.run("STOPACQUISITION")  # unlike ABORT, it keeps buffered frames
+                self._run.disarmed = True
             except DetectorError as error:
                 log.warning("Merlin may still be armed: %s", error)
             self._run.series.stopped.set()
@@ -174,11 +178,16 @@ class MerlinDetector:
         reduces = reduces and rows <= CHIP_SIDE and columns == CHIP_SIDE
         # IMAGEY may still show the band of the last run.
         sensor = checked_sensor(CHIP_SIDE if reduces else rows, columns)
-        return _Camera(sensor, depth, options.continuous and depth < 24, reduces)
+        margin = options.trigger_margin if _times_triggered_frames(options) else 0
+        return _Camera(sensor, depth, options.continuous and depth < 24, reduces, margin)
 
     def _settings(self, camera: _Camera, exposure: Exposure) -> dict[str, float | str]:
         options, frames, continuous = self._options, len(exposure.positions), camera.continuous
         count_ms, period_ms = camera.timing_ms(exposure)
+        if _clock_ends_frames(options):
+            # The time is then a span in which edges are ignored, against ringing.
+            count_ms, period_ms = count_ms / 2, period_ms - count_ms / 2
+            period_ms = max(period_ms, camera.row_ms * exposure.grid.rows.count)
         band = {"ROIROWS": exposure.grid.rows.count} if camera.reduces_rows else {}
         return {
             "FILEFORMAT": 0,
@@ -209,6 +218,24 @@ class MerlinDetector:
                     f"Merlin did not arm within {self._options.timeout_s:g} s (status {status}); "
                     "look at its window for the cause"
                 )
+
+
+def _clock_ends_frames(options: MerlinOptions) -> bool:
+    stop = options.settings.get("TRIGGERSTOP", 0)
+    return options.trigger != "internal" and stop not in (0, "0")
+
+
+def _times_triggered_frames(options: MerlinOptions) -> bool:
+    return options.trigger != "internal" and not _clock_ends_frames(options)
+
+
+def _remedy(options: MerlinOptions) -> str:
+    """A frame that Merlin times grows with the dwell, so a longer dwell alone is no help."""
+    if _times_triggered_frames(options):
+        return "raise the detector's `trigger_margin`"
+    if _clock_ends_frames(options):
+        return "check that one more edge ends the last frame, or lengthen the dwell"
+    return "lengthen the dwell"
 
 
 def _check_settings(commands: Commands, camera: _Camera, exposure: Exposure) -> None:

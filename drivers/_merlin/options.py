@@ -26,6 +26,8 @@ class MerlinOptions(NetworkOptions):
     data_port: Port = 6342
     trigger: Trigger = "rising"
     """The edge that starts each frame. With `internal` the camera times itself."""
+    trigger_margin: float = Field(0, ge=0, le=0.5)
+    """A frame ends this share of the dwell early, so that an early trigger is not lost."""
     counter_depth: Literal[1, 6, 12, 24] | None = None
     """By default, whatever the camera is set to."""
     continuous: bool = True

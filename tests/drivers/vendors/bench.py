@@ -35,6 +35,7 @@ class StandIn:
         self.armed = False
         self.instrument = None
         self.sent = 0
+        self.failed = False
         self._halted = threading.Event()
         self._scan = None
 
@@ -53,6 +54,7 @@ class StandIn:
 
     def start_scan(self, positions, period_s):
         self._halted.clear()
+        self.failed = False
         self._scan = threading.Thread(target=self._visit, args=(positions, period_s), daemon=True)
         self._scan.start()
 
@@ -71,6 +73,7 @@ class StandIn:
                 self.send_frame(number, pattern(position, self.sensor, self.ceiling))
                 self.sent += 1
             elif fault.kind != "loss":
+                self.failed = True
                 if fault.kind == "disconnection":
                     self.hang_up()
                 self._halted.wait()

@@ -1,9 +1,11 @@
 """A DE-Server whose frames follow the uploaded list, and which can fail."""
 
+import math
 import queue
 import socketserver
 import struct
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
@@ -12,7 +14,12 @@ from tests.drivers.vendors.bench import HOST, StandIn, read_out, serving, servin
 
 from deapi.buffer_protocols import pb  # isort: skip  (after the driver's quiet import)
 
-HEADER_BYTES, FRAMES_PER_BUFFER, UINT16 = 1024, 4, 5
+HEADER_BYTES, UINT16 = 1024, 5
+BUFFER = "Grabbing - Frames Per Buffer"
+PAUSES = [
+    f"Scan - {name} (microseconds)"
+    for name in ("Initial Delay", "Flyback Time Going Positive", "Flyback Time Going Negative")
+]
 FAILED, TIMEOUT, FINISHED, OK = 1, 3, 4, 5
 KINDS = {
     bool: (pb.AnyParameter.P_BOOL, "p_bool"),
@@ -49,7 +56,8 @@ class DeServer(StandIn):
             "Scan - Repeats": 3,
             "Scan - Camera Frames Per Point": 2,
             "Scan - Blank Beam When Not Scanning": "Off",
-        }
+            BUFFER: 4,
+        } | dict.fromkeys(PAUSES, 0)
         for axis, size in zip("YX", sensor, strict=True):
             self.properties |= {
                 f"Sensor Size {axis} (pixels)": size,
@@ -63,10 +71,13 @@ class DeServer(StandIn):
         self.read_only = False
         self.place = "Extended"
         self.answers_stop = True
+        self.stop_delay_s = 0
+        self.stops = 0
         self.refused = set()
+        self.locked = set()
         self.row_quantum = 1
         self.commands = []
-        self._frames = queue.SimpleQueue()
+        self._frames, self._held = queue.SimpleQueue(), []
 
     def play(self, exposure):
         pass
@@ -81,6 +92,8 @@ class DeServer(StandIn):
 
     def serve_stop(self, request, client, _):
         if request[0] == b"PyClientStopAcq" and self.answers_stop:
+            self.stops += 1
+            time.sleep(self.stop_delay_s)
             self.halt()
             request[1].sendto(b"Stopped", client)
 
@@ -102,7 +115,11 @@ class DeServer(StandIn):
     def _take_list(self, stream, width, height, count):
         x, y = np.frombuffer(stream.read(8 * count), "<i4").reshape(2, count)
         self.positions = np.column_stack([y, x])
-        self.properties |= {"Scan - Size X": width, "Scan - Size Y": height}
+        self.properties |= {
+            "Scan - Size X": width,
+            "Scan - Size Y": height,
+            "Scan - Type": "XY Array",
+        }
         return acknowledgement()
 
     def _answer(self, code, *values):
@@ -114,23 +131,25 @@ class DeServer(StandIn):
                 return acknowledgement("Camera Name")
             case Client.GET_CLIENT_READ_ONLY:
                 return acknowledgement(self.read_only)
+            case Client.SET_CLIENT_READ_ONLY_DEPRECATED:
+                return acknowledgement()
             case Client.GET_PROPERTY if values[0] in known:
                 return acknowledgement(known[values[0]])
-            case Client.SET_PROPERTY if values[0] in self.properties:
+            case Client.SET_PROPERTY if values[0] in self.properties.keys() - self.locked:
                 name, value = values
                 if name == "Hardware ROI Offset Y":
                     value -= value % self.row_quantum
                 self.properties[name] = value
                 return acknowledgement()
             case Client.START_ACQUISITION:
-                self._frames = queue.SimpleQueue()
+                self._frames, self._held = queue.SimpleQueue(), []
                 repeated = np.tile(self.positions, (known["Scan - Repeats"], 1))
                 self.start_scan(repeated, 1 / known["Frames Per Second"])
                 return acknowledgement()
             case Client.GET_MOVIE_BUFFER_INFO:
                 width, height = (known[f"Image Size {axis} (pixels)"] for axis in "XY")
-                size = 2 * FRAMES_PER_BUFFER * width * height
-                layout = HEADER_BYTES, size, 0, HEADER_BYTES, width, height, FRAMES_PER_BUFFER
+                size = 2 * known[BUFFER] * width * height
+                layout = HEADER_BYTES, size, 0, HEADER_BYTES, width, height, known[BUFFER]
                 return acknowledgement(*layout, UINT16)
             case Client.GET_MOVIE_BUFFER:
                 return self._movie_buffer(values[0] / 1e3)
@@ -146,20 +165,36 @@ class DeServer(StandIn):
             "Camera Position Status": self.place,
             "Acquisition Status": "Acquiring" if self.is_active() else "Idle",
             "Scan - Points (Recorded)": len(self.positions) * known["Scan - Repeats"],
+            "Scan - Points (Not Recorded)": self.unrecorded,
         }
 
+    @property
+    def unrecorded(self):
+        """Whole buffers of delay, at least one, and a flyback for each row."""
+        known = self.properties
+        delay, *flybacks = (
+            math.ceil(known[name] * known["Frames Per Second"] / 1e6) for name in PAUSES
+        )
+        lead_in = known[BUFFER] * max(1, math.ceil(delay / known[BUFFER]))
+        return lead_in + known["Scan - Size Y"] * sum(flybacks)
+
+    def _visit(self, positions, period_s):
+        if not self._halted.wait(self.unrecorded * period_s):
+            super()._visit(positions, period_s)
+
     def _movie_buffer(self, timeout_s):
+        """Send a buffer when it is full, or when no more frames can come."""
+        held, size = self._held, self.properties[BUFFER]
         active = self.is_active()
-        try:
-            frames = [self._frames.get(timeout=timeout_s)]
-        except queue.Empty:
-            return acknowledgement(TIMEOUT if active else FINISHED, 0, 0)
-        while len(frames) < FRAMES_PER_BUFFER and not self._frames.empty():
-            frames.append(self._frames.get())
-        if frames == [None]:
+        with suppress(queue.Empty):
+            while len(held) < size and None not in held:
+                held.append(self._frames.get(timeout=timeout_s if active else 0))
+        if held == [None]:
             raise ConnectionAbortedError
-        if frames[-1] is None:
-            self._frames.put(frames.pop())
+        if not held or (len(held) < size and active and not self.failed):
+            return acknowledgement(TIMEOUT if active else FINISHED, 0, 0)
+        frames = [frame for frame in held if frame]
+        del held[: len(frames)]
         numbers, pixels = zip(*frames, strict=True)
         buffer = np.array(numbers, "<i8").tobytes().ljust(HEADER_BYTES) + np.stack(pixels).tobytes()
         return acknowledgement(OK, len(buffer), len(frames)) + buffer

@@ -1,4 +1,4 @@
-"""A DECTRIS detector with a band and a 2x2 merge, which no third-party simulator has."""
+"""A DECTRIS detector with a band and both keys for binning, which no third-party simulator has."""
 
 import io
 import json
@@ -73,7 +73,7 @@ def as_cbor(**fields):
 
 
 class Dectris(StandIn):
-    def __init__(self, fault, sensor, config):
+    def __init__(self, fault, sensor, config, stream_host):
         super().__init__(fault, sensor)
         self.config = {
             "description": "Stand-in",
@@ -97,6 +97,9 @@ class Dectris(StandIn):
         self.overhead_s = 0
         self.cutoff = 2**30
         self.defects = {}
+        self.drops, self.dropped = set(), 0
+        self.announces = {}
+        self.stream_host = stream_host
         self.state = "idle"
         self.series = 40
         self.writes = []
@@ -121,6 +124,9 @@ class Dectris(StandIn):
             self._expose()
 
     def send_frame(self, number, counts):
+        if number in self.drops:
+            self.dropped += 1
+            return
         pixels = read_out(counts, *self._area()).astype(f"<u{self.config['bit_depth_image'] // 8}")
         for place, value in self.defects.items():
             pixels[place] = value
@@ -140,18 +146,27 @@ class Dectris(StandIn):
         _, rows, binning = self._area()
         values = self.config | {
             "state": self.state,
+            "dropped": self.dropped,
             "y_pixels_in_detector": rows // binning,
             "x_pixels_in_detector": self.sensor[1] // binning,
         }
         if values.get(key) is None:
             return None
+        merge = [] if "binning_mode" in self.config else ["merge2x2"]
         limits = {
-            "roi_mode": {"allowed_values": ["disabled", "lines", "merge2x2"]},
+            "roi_mode": {"allowed_values": ["disabled", "lines", *merge]},
+            "binning_mode": {"allowed_values": ["disabled", "2x2"]},
             "roi_y_size": {"min": 2, "max": self.sensor[0]},
             "count_time": {"min": 1e-7, "max": 10.0},
             "frame_time": {"min": self._shortest_s()},
         }
         return {"value": values[key]} | limits.get(key, {})
+
+    def refuses(self, key, value):
+        allowed = (self.get(key) or {}).get("allowed_values", [value])
+        whole_frame_s = self.overhead_s + ROW_S * self.sensor[0]
+        too_fast = key == "binning_mode" and self.config["frame_time"] < whole_frame_s
+        return value not in allowed or (too_fast and value == "disabled")
 
     def put(self, key, value):
         self.config[key] = max(value, self._shortest_s()) if key == "frame_time" else value
@@ -173,12 +188,25 @@ class Dectris(StandIn):
 
     def _arm(self):
         self.series += 1
-        self.armed, self.state = True, "ready"
+        self.armed, self.state, self.dropped = True, "ready", 0
+        rows, columns = (self.get(f"{axis}_pixels_in_detector")["value"] for axis in "yx")
         if self.config["format"] == "cbor":
-            self.send([as_cbor(type="start", series_id=self.series, saturation_value=self.cutoff)])
+            fields = {
+                "saturation_value": self.cutoff,
+                "image_size_y": rows,
+                "image_size_x": columns,
+                "number_of_images": self.config["nimages"] * self.config["ntrigger"],
+                "channels": ["threshold_1"],
+            }
+            self.send([as_cbor(type="start", series_id=self.series, **fields | self.announces)])
         else:
             header = as_json(htype="dheader-1.0", series=self.series, header_detail="basic")
-            self.send([header, as_json(countrate_correction_count_cutoff=self.cutoff)])
+            fields = {
+                "countrate_correction_count_cutoff": self.cutoff,
+                "y_pixels_in_detector": rows,
+                "x_pixels_in_detector": columns,
+            }
+            self.send([header, as_json(**fields | self.announces)])
 
     def _expose(self):
         self.state = "acquire"
@@ -197,13 +225,14 @@ class Dectris(StandIn):
 
     def _bind(self, name):
         stream = self._streams[name] = self._context.socket(zmq.PUSH)
-        stream.bind(f"tcp://{HOST}:{self.ports[name] or '*'}")
+        stream.bind(f"tcp://{self.stream_host}:{self.ports[name] or '*'}")
         self.ports[name] = int(stream.last_endpoint.rsplit(b":", 1)[1])
 
     def _area(self):
         mode = self.config["roi_mode"]
         rows = self.rows_for(self.config["roi_y_size"]) if mode == "lines" else self.sensor[0]
-        return (self.sensor[0] - rows) // 2, rows, 2 if mode == "merge2x2" else 1
+        binned = mode == "merge2x2" or self.config.get("binning_mode") == "2x2"
+        return (self.sensor[0] - rows) // 2, rows, 2 if binned else 1
 
     def _shortest_s(self):
         _, rows, binning = self._area()
@@ -222,6 +251,8 @@ class Simplon(BaseHTTPRequestHandler):
             self._reply("not today", 400)
         elif kind == "command":
             self._reply(camera.command(key))
+        elif camera.refuses(key, json.loads(body)["value"]):
+            self._reply("out of bounds", 400)
         else:
             self._reply(camera.put(key, json.loads(body)["value"]))
 
@@ -236,7 +267,7 @@ class Simplon(BaseHTTPRequestHandler):
 
 @contextmanager
 def dectris(fault=None, *, shape=(48, 48), config=(), **options):
-    camera = Dectris(fault, shape, config)
+    camera = Dectris(fault, shape, config, options.get("stream_host", HOST))
     server = ThreadingHTTPServer((HOST, 0), Simplon)
     server.camera = camera
     with serving(server) as port:

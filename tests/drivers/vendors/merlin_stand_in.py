@@ -1,5 +1,6 @@
 """A Merlin that obeys its settings, unlike the third-party simulator, and can fail."""
 
+import math
 import queue
 import select
 import threading
@@ -39,6 +40,7 @@ class Merlin(StandIn):
         self.refused = set()
         self.shortest_period_ms = 0
         self.obeys_rows = True
+        self.clock_gap = 1.0  # between two edges of the scan's clock, in dwells
         self.backlog = b""
         self._buffers = queue.SimpleQueue()
         self._one_reader = threading.Lock()
@@ -54,7 +56,14 @@ class Merlin(StandIn):
     def play(self, exposure):
         self.positions = exposure.positions
         if self.armed and self.settings["TRIGGERSTART"] != "5":
-            self.start_scan(self.positions, exposure.dwell_ms / 1e3)
+            every = math.ceil(self._deaf_ms() / (self.clock_gap * exposure.dwell_ms) - 1e-6)
+            self.start_scan(self.positions[::every], exposure.dwell_ms / 1e3)
+
+    def _deaf_ms(self):
+        """For this long after an edge, another is ignored."""
+        time_ms = float(self.settings["ACQUISITIONTIME"])
+        timed = self.settings["TRIGGERSTOP"] == "0"
+        return max(time_ms, self.settings["ACQUISITIONPERIOD"]) if timed else time_ms
 
     def send_frame(self, number, counts):
         rows = int(self.settings["ROIROWS"]) if self.obeys_rows else len(counts)

@@ -43,6 +43,7 @@ def test_a_real_series_in_stream_v2(captured):
     start, image, end = map(StreamV2().parse, parts)
     assert (type(start), type(end)) == (Start, End)
     assert start.series == image.series == end.series
+    assert (start.shape, start.channels) == (SHAPE, ("threshold_1",))
     assert_decoded(image, start.saturation)
 
 

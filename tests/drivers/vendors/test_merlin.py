@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sparse4d import InputError
-from sparse4d.drivers import DetectorError
+from sparse4d.drivers import DetectorError, SilenceError
 from sparse4d.drivers._merlin import protocol
 from tests.drivers.vendors.bench import acquire, closed_port, exposure_for, pattern
 from tests.drivers.vendors.merlin_stand_in import frame_body, merlin, message
@@ -36,6 +36,31 @@ def test_a_position_lasts_as_long_as_the_plan_says(continuous, count_ms):
         assert (settings["ACQUISITIONTIME"], settings["ACQUISITIONPERIOD"]) == (count_ms, 5)
         assert (settings["NUMFRAMESTOACQUIRE"], settings["NUMFRAMESPERTRIGGER"]) == (4, 1)
         assert (settings["TRIGGERSTART"], settings["THRESHOLD0"]) == (1, 40)
+
+
+@pytest.mark.parametrize(
+    ("options", "count_ms"),
+    [({"trigger_margin": 0.02}, 4.9), ({"settings": {"TriggerStop": 1}}, 2.5)],
+)
+def test_a_clock_that_runs_fast_loses_no_trigger(options, count_ms):
+    with merlin(**options) as camera:
+        camera.clock_gap = 0.99
+        exposure = exposure_for(camera.instrument, dwell_ms=5)
+        np.testing.assert_array_equal(acquire(camera, exposure), camera.expected(exposure))
+        assert float(camera.settings["ACQUISITIONTIME"]) == count_ms
+
+
+def test_without_a_margin_a_fast_clock_ends_with_advice_to_set_one():
+    with merlin() as camera:
+        camera.clock_gap = 0.99
+        with pytest.raises(SilenceError, match=r"missed triggers .* `trigger_margin`"):
+            acquire(camera, exposure_for(camera.instrument, 2, silence_s=0.1))
+
+
+@pytest.mark.parametrize(("trigger", "frame_ms"), [("rising", 1.024), ("internal", 0.8192)])
+def test_the_shortest_frame_includes_the_margin(trigger, frame_ms):
+    with merlin(trigger=trigger, trigger_margin=0.2) as camera:
+        assert 256 * camera.instrument.describe().hardware.row_ms == pytest.approx(frame_ms)
 
 
 @pytest.mark.parametrize("obeys", [True, False])

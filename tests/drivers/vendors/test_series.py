@@ -1,6 +1,5 @@
 """How numbered frames become batches, and when a run is over."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -8,27 +7,48 @@ import pytest
 
 from sparse4d import Readout
 from sparse4d._readout import pixel_grid
-from sparse4d.drivers import DetectorError, Exposure, SilenceError
+from sparse4d.drivers import DetectorError, Exposure, SilenceError, _series
 from sparse4d.drivers._series import BadFrameError, EndOfSeries, Series
 
 EXPOSURE = Exposure(np.zeros((6, 2), np.int32), (4, 5), 1, pixel_grid(Readout(), (1, 2)), 0.05, 0.3)
 BAD = BadFrameError("damaged")
 
 
-def deliver(events, into, *, hand_over=False, exposure=EXPOSURE, pause_s=0):
+class Clock:
+    """Moves only when it is told to, so that a busy machine changes nothing."""
+
+    now_s = 0.0
+
+    def monotonic(self):
+        return self.now_s
+
+    def sleep(self, seconds):
+        self.now_s += seconds
+
+
+CLOCK = Clock()
+
+
+@pytest.fixture(autouse=True)
+def _own_clock(monkeypatch):
+    monkeypatch.setattr(_series, "time", CLOCK)
+
+
+def deliver(events, into, *, hand_over=False, exposure=EXPOSURE, pause_s=0, **camera):
     events = iter(events)
 
     def receive():
         event = next(events, None)
         if isinstance(event, Exception):
             raise event
-        return time.sleep(0.005) if event is None else (event, np.full((1, 2), event))
+        CLOCK.sleep(0.005)
+        return None if event is None else (event, np.full((1, 2), event))
 
-    for batch in Series(exposure, hand_over=hand_over).batches(receive):
+    for batch in Series(exposure, hand_over=hand_over, **camera).batches(receive):
         for index, frame in enumerate(batch.frames, batch.first):
             assert frame.tolist() == [[index, index]]
             into.append(index)
-        time.sleep(pause_s)
+        CLOCK.sleep(pause_s)
     return into
 
 
@@ -66,6 +86,18 @@ def test_a_hand_over_waits_longer_for_its_first_frame_only():
         deliver([0, *late, *range(1, 6)], [], hand_over=True, exposure=patient)
     with pytest.raises(SilenceError, match=r"no frame came within 0\.3 s"):
         deliver([], [], hand_over=True)
+
+
+def test_a_camera_may_hold_frames_back_for_its_stated_delay():
+    late = [None] * 20
+    assert deliver([*late, 0, *late, 5], [], delay_s=0.1) == [0, 5]
+
+
+def test_the_cameras_count_of_dropped_frames_explains_an_early_end_and_a_gap(caplog):
+    with pytest.raises(DetectorError, match="frame 3 of 6; it took every frame but dropped 4"):
+        deliver([0, 2, EndOfSeries()], [], dropped=lambda: 4)
+    deliver([0, 1, 2, 5], [], dropped=lambda: 2)
+    assert "the camera dropped 2 frames" in caplog.text
 
 
 def test_a_slow_consumer_is_not_taken_for_a_silent_camera():
