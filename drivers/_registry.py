@@ -31,9 +31,10 @@ class Driver(Generic[OptionsT]):
     """Builds the instrument without connecting to it. Import vendor libraries here or later."""
 
 
-def check_options(driver: str, options: Mapping[str, Any]) -> None:
-    """Raise InputError unless `driver` exists and accepts `options`."""
-    _validate(driver, _find(driver), options)
+def check_options(driver: str, options: Mapping[str, Any]) -> BaseModel:
+    """Return `options` as `driver` reads them. Raise InputError if it is unknown or refuses."""
+    read: BaseModel = _validate(driver, _find(driver), options)
+    return read
 
 
 def open_instrument(driver: str, options: Mapping[str, Any]) -> Instrument:

@@ -1,23 +1,21 @@
 """The configuration file, with its overrides from the environment."""
 
-import json
-import re
-import tomllib
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsError
 
 from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d._model import Model, Name
 from sparse4d._optics import Optics
+from sparse4d.service._config_text import read_toml
 
 EXTERNAL = "external"
-_MOST_BYTES = 2**20
 _PATH_KEYS = {"data_dir", "keys_dir", "certificate", "key", "dark", "gain", "replay", "positions"}
 
 Port = Annotated[int, Field(ge=0, le=65535)]
@@ -133,7 +131,7 @@ class _Environment(Config, BaseSettings):  # type: ignore[misc]
 
 def load_config(path: Path | None = None, **flags: Any) -> Config:
     """Read the file, then the environment over it, then those `flags` that are not None."""
-    fields = _read(path) if path else {}
+    fields = _tidied(read_toml(path), path.resolve().parent) if path else {}
     try:
         source = EnvSettingsSource(
             _Environment, env_prefix="SPARSE4D_", env_nested_delimiter="__", env_ignore_empty=True
@@ -143,7 +141,10 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
         config = Config.model_validate(_merged(fields, given))
     except (ValidationError, SettingsError) as error:
         where = f"{path} or " if path else ""
-        raise InputError(f"{one_line(error)} (check {where}the SPARSE4D_ variables)") from None
+        raise InputError(
+            f"{one_line(error)}{_hints(error)} (check {where}the SPARSE4D_ variables)"
+        ) from None
+    _refuse_switches_as_numbers(_merged(fields, given), config)
     _check_driver_options(config)
     return config
 
@@ -161,36 +162,42 @@ def _check_driver_options(config: Config) -> None:
                 raise InputError(f"unknown key {next(iter(detector.options))}; remove it")
             # A remote driver's package need not be installed here.
             if detector.driven and not detector.remote:
-                check_options(detector.driver, detector.options)
+                read = check_options(detector.driver, detector.options)
+                _refuse_switches_as_numbers(detector.options, read)
         except InputError as error:
             raise InputError(f"detectors.{name}: {error}") from None
 
 
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
-        if len(raw) > _MOST_BYTES:
-            raise ValueError("it is larger than 1 MiB")
-        # Notepad and PowerShell write a BOM or UTF-16, which JSON's detection knows.
-        try:
-            text = raw.decode(json.detect_encoding(raw))
-        except UnicodeDecodeError:
-            text = _without_foreign_comments(raw)
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-        return _tidied(tomllib.loads(text), path.resolve().parent)
-    except OSError as error:
-        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML ({one_line(error)}); save it as UTF-8, and write "
-            "Windows paths in 'single quotes'"
-        ) from None
+def _refuse_switches_as_numbers(written: Any, read: Any, key: str = "") -> None:
+    """pydantic would take true for 1."""
+    if isinstance(written, bool) and isinstance(read, int | float) and not isinstance(read, bool):
+        raise InputError(f"{key} takes a number, not {str(written).lower()}; give its value")
+    if isinstance(written, list) and isinstance(read, list | tuple):
+        for pair in zip(written, read, strict=False):
+            _refuse_switches_as_numbers(*pair, key)
+    # A vendor's own settings may well take true for 1.
+    if isinstance(written, dict) and isinstance(read, dict | BaseModel) and key != "settings":
+        for name, value in dict(read).items():
+            _refuse_switches_as_numbers(written.get(name), value, f"{key}.{name}".lstrip("."))
 
 
-def _without_foreign_comments(raw: bytes) -> str:
-    """In a legacy encoding a comment does no harm, but a path would be a guess."""
-    return re.sub(rb"""(?m)^((?:[^#'"\n]|'[^'\n]*'|"[^"\n]*")*+)#.*""", rb"\1", raw).decode()
+def _hints(error: ValidationError | SettingsError) -> str:
+    """Say where an unknown key belongs or what it resembles, and how to write a number."""
+    tables: dict[str, type[Model]] = {
+        "above the first table": Config,
+        "under [optics]": Optics,
+        "under [limits]": Limits,
+    }
+    homes = {key: home for home, model in tables.items() for key in model.model_fields}
+    hints = []
+    for fault in error.errors()[:5] if isinstance(error, ValidationError) else ():
+        if fault["type"] == "extra_forbidden":
+            key = str(fault["loc"][-1])[:100]
+            like = get_close_matches(key, homes, 1) or [n for n in homes if n.startswith(key)]
+            hints += [f"write {name} {homes[name]}" for name in like[:1]]
+        elif fault["type"] in ("float_parsing", "int_parsing"):
+            hints.append(f"write {fault['input'][:40]!r} as a plain number, such as 25.5")
+    return "".join(f"; {hint}" for hint in hints)
 
 
 def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict[str, Any]:
@@ -199,13 +206,14 @@ def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict
     for written, value in table.items():
         key = written if names else written.lower()
         if key in tidy:
-            raise ValueError(f"{key} is given twice")
+            raise InputError(f"{key} is given twice in the configuration; keep one")
         if key == "settings" and not names:
             pass  # a vendor's own names and values
         elif isinstance(value, dict):
             value = _tidied(value, folder, names=key == "detectors" and not names)
         elif key in _PATH_KEYS and isinstance(value, str):
-            value = str(folder / Path(value).expanduser())
+            # Explorer puts quotes around a path that it copies, or a direction mark before it.
+            value = str(folder / Path(value.strip('"\u202a\u202c')).expanduser())
         tidy[key] = value
     return tidy
 

@@ -174,7 +174,7 @@ def _index(cell: str, line_number: int) -> int:
     if not (0 <= value < MAX_SIDE and value.is_integer()):
         raise InputError(
             f"expected a grid index from 0 to {MAX_SIDE - 1} on line {line_number}, "
-            f"found {cell[:40]!r}; list whole rows and columns"
+            f"found {cell[:40]!r}; list whole rows and columns, with no marks between thousands"
         )
     return int(value)
 

@@ -16,7 +16,7 @@ from sparse4d.drivers._files.errors import reading, require_file
 from sparse4d.drivers._files.numpy_files import read_small
 from sparse4d.drivers._files.options import AxisOrder
 from sparse4d.drivers._files.position_table import axis_columns, read_table
-from sparse4d.drivers._files.text import decode
+from sparse4d.drivers._files.text import decode, without_notes
 
 
 def read_positions(path: Path, axis_order: AxisOrder | None = None) -> NDArray[np.int32]:
@@ -48,6 +48,7 @@ def _from_array(array: NDArray[Any], axis_order: AxisOrder | None) -> NDArray[np
 
 def _as_json(text: str) -> str | None:
     """Return the service's JSON form, or a bare list of pairs, as a table. Else give None."""
+    text = without_notes(text)
     if not text.lstrip().startswith(("{", "[")):
         return None
     try:

@@ -12,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NO_WIDTH = re.compile("[\xad\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_OTHER_SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u205f\u3000]")
 _MAX_SETTINGS_BYTES = 2**22
 
 
@@ -22,7 +24,22 @@ def decode(content: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if encoding == "utf-8" and abs(even - odd) > len(start) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    return content.decode(encoding, "replace").replace("\ufeff", "")
+    try:
+        return plain_spaces(content.decode(encoding))
+    except UnicodeDecodeError:
+        return plain_spaces(
+            content.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
+        )
+
+
+def plain_spaces(text: str) -> str:
+    """Make every kind of space a plain one, and drop the marks that have no width."""
+    return text if text.isascii() else _OTHER_SPACES.sub(" ", _NO_WIDTH.sub("", text))
+
+
+def without_notes(text: str) -> str:
+    """Empty the lines that are comments, or the fences of text copied from a page."""
+    return re.sub(r"(?m)^[ \t]*(?:#|//|```)[^\r\n]*", "", text)
 
 
 class VendorSettings:

@@ -121,3 +121,16 @@ def test_arrays():
     for array in (np.ones((2, 5)), np.ones((4, 2), bool), [[0, np.nan]], [[2**32, 0]], [[0, {}]]):
         with pytest.raises(InputError, match="expected"):
             parse_positions(npy(array))
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        b'```json\n// mine\n{"columns": ["row", "col"], "positions": [[0, 12], [7, 3]]}\n```',
+        "row\u202fcol\n\u200e0\u200312\n7\xa03".encode(),
+        "row\xa0col\n0\xa012\n7\xa03".encode("cp1252"),
+    ],
+)
+def test_a_list_copied_from_a_page(tmp_path, saved):
+    (tmp_path / "a.txt").write_bytes(saved)
+    assert read_positions(tmp_path / "a.txt").tolist() == [[0, 12], [7, 3]]
