@@ -45,6 +45,7 @@ def simulate(
     import numpy as np
 
     from sparse4d import InputError, __version__
+    from sparse4d._extras import install_advice
     from sparse4d.drivers._specimens import store
     from sparse4d.drivers._specimens.conditions import PAPER_CONDITIONS, Conditions
     from sparse4d.service._cli.bars import progress_bar
@@ -65,7 +66,7 @@ def simulate(
     try:
         from sparse4d.drivers._specimens import multislice, structure_files, structures
     except ImportError as error:
-        raise InputError(f"{error}; run: pip install 'sparse4d[simulate]'") from None
+        raise InputError(f"{error}; {install_advice('simulate')}") from None
 
     rng = np.random.default_rng(seed)
     if name in structures.NAMED:

@@ -8,7 +8,7 @@ from sparse4d.client import BlueskyDevice, ServiceError
 from tests.client.helpers import QUICK, SLOW, SMALL, labelled, new_label
 from tests.services import until
 
-bluesky = pytest.importorskip("bluesky", reason="install sparse4d[bluesky]")
+bluesky = pytest.importorskip("bluesky", reason="needs the bluesky extra")
 from bluesky import plans, protocols  # noqa: E402
 from bluesky.utils import FailedStatus, RunEngineInterrupted  # noqa: E402
 

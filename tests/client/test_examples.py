@@ -46,7 +46,7 @@ def test_the_client(client, tmp_path):
 
 
 def test_bluesky(client, tmp_path):
-    pytest.importorskip("bluesky", reason="install sparse4d[bluesky]")
+    pytest.importorskip("bluesky", reason="needs the bluesky extra")
     assert np.isfinite(run("with_bluesky.py", client, tmp_path).image("phase")).all()
 
 

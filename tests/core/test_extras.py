@@ -1,10 +1,14 @@
 import json
+import re
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from sparse4d._extras import install_advice
 
+ROOT = Path(__file__).parents[2]
 GIT = {"url": "https://example.org/sparse4d.git", "vcs_info": {"vcs": "git", "commit_id": "0a1b"}}
 
 
@@ -44,3 +48,11 @@ def test_an_environment_without_pip_is_given_uv(installed_from, monkeypatch):
     installed_from(GIT)
     monkeypatch.setattr("importlib.util.find_spec", {}.get)
     assert install_advice("cluster").startswith('run: uv pip install --python "/lab env/python" ')
+
+
+def test_no_file_asks_an_index_for_sparse4d():
+    bare_name = re.compile(rb"sparse4d\[[^\]]*\](?! @)|pip install ['\"]?sparse4d(?![\w\[/.-]| @)")
+    listed = subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")
+    files = [ROOT / name for name in listed if (ROOT / name).is_file()]
+    assert ROOT / "README.md" in files
+    assert [file for file in files if bare_name.search(file.read_bytes())] == []

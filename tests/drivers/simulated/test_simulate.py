@@ -238,5 +238,5 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "abtem", None)
     monkeypatch.delitem(sys.modules, multislice.__name__)
     monkeypatch.delattr(sys.modules[multislice.__package__], "multislice")
-    with pytest.raises(InputError, match=r"sparse4d\[simulate\]"):
+    with pytest.raises(InputError, match=r"pip install .*\[simulate\]"):
         simulate("y5si3", tmp_path / "a.h5")
