@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from sparse4d._readout import PixelGrid
 
@@ -12,7 +12,7 @@ Floats = NDArray[np.floating[Any]]
 
 FEWEST_PIXELS = 4
 SHARPEST_EDGE_PX = 0.15
-MOST_STEPS = 30
+MOST_TRIALS = 40
 
 
 class Disc(NamedTuple):
@@ -70,40 +70,36 @@ def rough_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
 
 
 def fit_disc(pattern: Floats, grid: PixelGrid, start: Disc) -> tuple[Disc, float]:
-    """Fit the pixels near the edge by Levenberg-Marquardt. Return the disc and the RMS misfit."""
+    """Fit the pixels near the edge. Return the disc and the RMS misfit."""
     rows, columns = np.meshgrid(grid.rows.centres, grid.columns.centres, indexing="ij")
     reach = max(2.5 * max(grid.rows.step, grid.columns.step), 0.3 * start.radius)
     near = np.abs(np.hypot(rows - start.row, columns - start.column) - start.radius) < reach
-    if not near.any():
+    if near.sum() < len(start):
         return start, np.inf
     rows, columns, values = rows[near], columns[near], pattern[near] / start.height
 
-    def residual_and_slopes(guess: Floats) -> tuple[Floats, Floats]:
-        row, column, radius, edge, height, background = guess
+    def evaluated(guess: Floats) -> tuple[Floats, Floats]:
+        """Return the misfit and its slopes. `softness` keeps the edge above its limit."""
+        row, column, radius, softness, height, background = guess
         distance = np.hypot(rows - row, columns - column) + 1e-9
+        edge = np.hypot(softness, SHARPEST_EDGE_PX)
         depth = (radius - distance) / edge
         lit = 0.5 + 0.5 * np.tanh(depth / 2)
         rise = height * lit * (1 - lit) / edge
         outwards = rise * (rows - row) / distance, rise * (columns - column) / distance
-        slopes = np.array([*outwards, rise, -rise * depth, lit, np.ones_like(lit)])
-        return values - background - height * lit, slopes
+        slopes = [*outwards, rise, -rise * depth * softness / edge, lit, np.ones_like(lit)]
+        return background + height * lit - values, np.column_stack(slopes)
 
-    best = np.array([*start[:4], 1, start.background / start.height])
-    residual, slopes = residual_and_slopes(best)
-    damping = 1e-2
-    for _ in range(MOST_STEPS):
-        normal = slopes @ slopes.T
-        step = np.linalg.solve(
-            normal + np.diag(damping * normal.diagonal() + 1e-9), slopes @ residual
-        )
-        trial = best + step
-        trial[3] = max(trial[3], best[3] / 2, SHARPEST_EDGE_PX)
-        trial_residual, trial_slopes = residual_and_slopes(trial)
-        if trial_residual @ trial_residual < residual @ residual:
-            best, residual, slopes, damping = trial, trial_residual, trial_slopes, damping / 5
-        else:
-            damping *= 10
-        if np.abs(step[:4]).max() < 1e-3:
-            break
-    best[4:] *= start.height
-    return Disc(*best.tolist()), abs(start.height) * float(np.sqrt(np.mean(residual**2)))
+    first = [*start[:4], 1, start.background / start.height]
+    fit = optimize.least_squares(
+        lambda guess: evaluated(guess)[0],
+        first,
+        lambda guess: evaluated(guess)[1],
+        method="lm",
+        ftol=1e-6,
+        max_nfev=MOST_TRIALS,
+    )
+    row, column, radius, softness, height, background = fit.x.tolist()
+    edge, scale = float(np.hypot(softness, SHARPEST_EDGE_PX)), start.height
+    misfit = abs(scale) * float(np.sqrt(np.mean(fit.fun**2)))
+    return Disc(row, column, radius, edge, height * scale, background * scale), misfit
