@@ -1,10 +1,11 @@
 """What is known about the microscope."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated
 
 from pydantic import Field
 
+from sparse4d._changes import changed
 from sparse4d._lens import Aberrations
 from sparse4d._model import Model
 
@@ -36,14 +37,9 @@ class Optics(Model):
     lag_frames: float | None = Field(None, ge=0, le=10)
     """The scan coils' time constant, over the time that a frame lasts."""
 
-    def over(self, fallback: "Optics") -> Self:
+    def over(self, fallback: "Optics") -> "Optics":
         """Return these optics with their gaps filled from `fallback`."""
-        values = fallback.model_dump(exclude_none=True) | self.model_dump(exclude_none=True)
-        if self.rotation_deg is not None:
-            values["flip"] = bool(self.flip)
-        elif fallback.rotation_deg is not None:
-            values.setdefault("flip", False)
-        return self.model_validate(values)
+        return changed(fallback, self.model_dump(exclude_none=True))
 
 
 def wavelength_nm(voltage_kv: float) -> float:

@@ -102,6 +102,7 @@ def _opened(
 ) -> Iterator[tuple["Stored", tuple[str, ...]]]:
     """Yield the input, with the flags over its own optics and settings, and its warnings."""
     from sparse4d import InputError
+    from sparse4d._changes import changed
     from sparse4d.drivers._files import open_recording
     from sparse4d.service._store.stored import Stored, load_stored
 
@@ -109,8 +110,7 @@ def _opened(
         if needless := options.model_dump(exclude_defaults=True):
             flag = next(iter(needless)).replace("_", "-")
             raise InputError(f"a stored acquisition describes its own frames; leave --{flag} out")
-        typed = {name: getattr(settings, name) for name in settings.model_fields_set}
-        settings = stored.settings.model_copy(update=typed)
+        settings = changed(stored.settings, settings.model_dump(exclude_unset=True))
         yield replace(stored, optics=optics.over(stored.optics), settings=settings), ()
         return
     if pass_number is not None:
