@@ -4,11 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sparse4d._api import AcquisitionStatus, Stop
+    from sparse4d._api import (
+        AcquisitionStatus,
+        DetectorStatus,
+        PlanStatus,
+        ReconstructionStatus,
+        Stop,
+    )
     from sparse4d._errors import InputError
     from sparse4d._optics import Optics
     from sparse4d._plan import Plan
     from sparse4d._readout import Readout
+    from sparse4d._report import Calibration, Report
     from sparse4d._scan import Scan
     from sparse4d._settings import BpfaSettings, Settings, VirtualDetector
 
@@ -16,17 +23,22 @@ __version__ = "0.1.0"
 __all__ = [
     "AcquisitionStatus",
     "BpfaSettings",
+    "Calibration",
+    "DetectorStatus",
     "InputError",
     "Optics",
     "Plan",
+    "PlanStatus",
     "Readout",
+    "ReconstructionStatus",
+    "Report",
     "Scan",
     "Settings",
     "Stop",
     "VirtualDetector",
 ]
 
-_HOMES = ("_errors", "_optics", "_readout", "_scan", "_settings", "_plan", "_api")
+_HOMES = ("_errors", "_optics", "_readout", "_scan", "_settings", "_report", "_plan", "_api")
 
 
 def __getattr__(name: str) -> Any:
