@@ -90,6 +90,7 @@ def sample(recording: Recording, copy: Path, scan: Scan, factor: int) -> Measure
         dwell_ms=scan.dwell_ms,
         exposed=None,
         rows_reached=None,
+        order=None,
     )
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sparse4d import __version__
 from sparse4d._errors import InputError
+from sparse4d._model import Model
 from sparse4d._optics import Optics
 from sparse4d._report import Report
 from sparse4d._scan import Scan
@@ -24,6 +25,21 @@ from sparse4d.service._sweep.study import Point
 
 FORMAT_VERSION = 1
 SCORED_IMAGES = ("phase", "com_y", "com_x", "dpc", "abf", "laadf")
+METHODS_VERSION = 2  # rises when the same settings give other images
+_OLDER = (
+    "Some settings were computed by an earlier version of sparse4d, whose methods differ. To "
+    "compare like with like, delete the folder points and run the sweep again."
+)
+# Fields added since format version 1 enter a point's name only when set, so old sweeps resume.
+_FIRST_FIELDS = {
+    "Scan": "shape ratio pattern order seed dwell_ms",
+    "Optics": "voltage_kv semiangle_mrad scan_step_nm detector_pixel_mrad probe_current_pa centre "
+    "disc_radius_px rotation_deg flip defocus_nm",
+    "Settings": "method virtual_detectors bpfa com_radius_px descan bad_pixels saturation_counts "
+    "memory_mib",
+    "FileOptions": "dataset scan positions axis_order recorded_factor flyback_frames skip_frames "
+    "detector_first frame_shape dtype offset_bytes frame_gap_bytes",
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +52,7 @@ class Outcome:
         arrays: dict[str, Any] = {f"image.{name}": image for name, image in self.images.items()}
         arrays |= {"report": self.report.model_dump_json(), "compute_s": self.compute_s}
         with published(path) as partial, partial.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            np.savez(file, format_version=FORMAT_VERSION, methods_version=METHODS_VERSION, **arrays)
 
     @classmethod
     def load(cls, path: Path) -> Self | None:
@@ -46,9 +62,11 @@ class Outcome:
                 if saved["format_version"] != FORMAT_VERSION:
                     return None
                 names = [name for name in saved.files if name.startswith("image.")]
+                report = Report.model_validate_json(str(saved["report"]))
+                current = saved.get("methods_version") == METHODS_VERSION
                 return cls(
                     {name.removeprefix("image."): saved[name] for name in names},
-                    Report.model_validate_json(str(saved["report"])),
+                    report if current else warned(report, _OLDER),
                     float(saved["compute_s"]),
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
@@ -83,12 +101,12 @@ class Trial:
 
     @property
     def data_name(self) -> str:
-        return _digest(self.fingerprint, self.modified_ns, self.source.options.model_dump_json())
+        return _digest(self.fingerprint, self.modified_ns, _named(self.source.options))
 
     @property
     def file_name(self) -> str:
-        """Differs whenever the images could, so that a resumed sweep takes nothing stale."""
-        models = (model.model_dump_json() for model in (self.scan, self.optics, self.settings))
+        """Differs with the data and every setting, so that a resumed sweep takes no other's."""
+        models = map(_named, (self.scan, self.optics, self.settings))
         point, digest = self.point, _digest(__version__, self.data_name, *models)
         return f"{point.method}-{point.pattern}-{point.ratio:g}-{point.factor}-{digest}.npz"
 
@@ -110,6 +128,12 @@ class Trial:
         names = [name for name in (*SCORED_IMAGES, "bf", *virtual, "dose") if name in result.images]
         images = {name: result.images[name] for name in names}
         return Outcome(images, warned(result.report, *warnings), time.perf_counter() - started)
+
+
+def _named(model: Model) -> str:
+    first = _FIRST_FIELDS[type(model).__name__].split()
+    kept = {*first, *model.model_dump(exclude_defaults=True)}
+    return model.model_dump_json(include=kept)
 
 
 def _digest(*inputs: object) -> str:
