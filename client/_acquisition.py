@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sparse4d._api import ENDED, AcquisitionStatus, PlanStatus, ReconstructionStatus, Stop
 from sparse4d._plan import plan_grid
 from sparse4d._report import Report
-from sparse4d.client._connection import Connection, as_json, given, parse
+from sparse4d.client._connection import Connection, as_json, expose, given, parse
 from sparse4d.client._errors import ServiceError, UnreachableError
 from sparse4d.client._image import Image
 from sparse4d.client._notebook import acquisition_html
@@ -36,7 +36,6 @@ class Acquisition:
         self.status = status
         """The last status seen. `refresh`, `follow` and `wait` renew it."""
         self._client, self._path = client, f"/v1/acquisitions/{status.id}"
-        self._first = 0  # where the latest extension starts in the scan list
 
     def __enter__(self) -> Self:
         return self
@@ -77,6 +76,7 @@ class Acquisition:
         """Return the final status. Raise if it failed, and warn if frames are missing."""
         for _ in self.follow(timeout_s):
             pass
+        self._warn_of_beam()
         if self.status.state == "failed":
             raise ServiceError(self.status.reason or f"{self.id} failed")
         if self.status.state == "incomplete":
@@ -85,7 +85,9 @@ class Acquisition:
 
     def cancel(self) -> AcquisitionStatus:
         """Stop the beam. What was exposed is kept and reconstructed."""
-        return self._keep(self._post("/cancel").text)
+        self._keep(self._post("/cancel").text)
+        self._warn_of_beam()
+        return self.status
 
     def extend(
         self,
@@ -95,10 +97,8 @@ class Acquisition:
         stop: Stop | dict[str, Any] | None = None,
     ) -> AcquisitionStatus:
         """Visit more positions. From now on `positions` and `sender` are about the new ones."""
-        first = self.refresh().frames.planned
-        status = self._keep(self._post("/extend", given(ratio=ratio, count=count, stop=stop)).text)
-        self._first = first
-        return status
+        body = given(ratio=ratio, count=count, stop=stop)
+        return self._keep(expose(self._client, f"{self._path}/extend", body).text)
 
     def reconstruct(
         self, *, timeout_s: float | None = None, **changes: Any
@@ -123,15 +123,15 @@ class Acquisition:
         self._client.request("DELETE", self._path)
 
     def positions(self, pass_number: int = 0) -> NDArray[Any]:
-        """Return the (n, 2) rows and columns to visit, in order."""
-        return _array(self._get("/positions.npy", pass_number, first=self._first))
+        """Return the (n, 2) rows and columns to visit, in order. After an extension: its own."""
+        return _array(self._get("/positions.npy", pass_number, first=self.refresh().first))
 
     def sender(self, pass_number: int = 0, **options: Any) -> FrameSender:
         """Return a sender for the frames at `positions`. `options` are those of `FrameSender`."""
         plan = parse(PlanStatus, self._client.request("GET", f"/v1/plans/{self.status.plan}").text)
         status = self.refresh()
         listed = status.frames.planned if status.passes.planned == 1 else plan.estimate.frames
-        known: dict[str, Any] = {"first": self._first, "listed": listed, "grid": plan_grid(plan)}
+        known: dict[str, Any] = {"first": status.first, "listed": listed, "grid": plan_grid(plan)}
         return FrameSender(self._client, status, pass_number, **known | options)
 
     def image(self, name: str, pass_number: int | None = None, *, measured: bool = False) -> Image:
@@ -187,7 +187,10 @@ class Acquisition:
         )
 
     def download(self, name: str, to: str | Path, pass_number: int | str | None = None) -> Path:
-        """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder."""
+        """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder.
+
+        `frames.h5` of a series holds every pass if `pass_number` is "all".
+        """
         path = Path(to) / Path(name).name if Path(to).is_dir() else Path(to)
         partial = path.with_name(f"{path.name}.partial")
         route, query = f"{self._path}/{name}", given(**{"pass": pass_number})
@@ -201,6 +204,10 @@ class Acquisition:
             raise UnreachableError(f"{name} was cut short ({fault}); fetch it again") from None
         finally:
             partial.unlink(missing_ok=True)
+
+    def _warn_of_beam(self) -> None:
+        if self.status.beam_may_be_on:
+            warnings.warn(self.status.warnings[0], stacklevel=3)
 
     def _events(self, deadline: float) -> Iterator[AcquisitionStatus]:
         """Yield statuses until the stream breaks, goes quiet, or passes the deadline."""

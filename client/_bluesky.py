@@ -5,8 +5,10 @@ import contextlib
 import math
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +18,7 @@ from sparse4d._plan import Plan
 from sparse4d._scan import grid_shape
 from sparse4d.client._acquisition import Acquisition
 from sparse4d.client._client import Client, Fields
+from sparse4d.client._connection import call_off
 from sparse4d.client._errors import ServiceError
 
 _SCALARS = {
@@ -53,6 +56,8 @@ class BlueskyDevice:
         self.name = name
         self._client, self._images, self._options = client, tuple(images), options
         self._plan = client.plan(plan)
+        self._key: str = options.pop("idempotency_key", None) or uuid.uuid4().hex
+        self._exposures = 0
         self._exposure: _Exposure | None = None
         self._flying = False
 
@@ -127,9 +132,11 @@ class BlueskyDevice:
     def _expose(self) -> "_Exposure":
         if self._exposure and self._exposure.running:
             raise RuntimeError(f"{self.name} is still acquiring; wait for it first")
-        self._exposure = _Exposure(
-            lambda: self._client.acquire(self._plan, **self._options), self._values
-        )
+        # With one key for all, each later trigger would be answered with the first acquisition.
+        key = f"{self._key}-{self._exposures}" if self._exposures else self._key
+        self._exposures += 1
+        start = partial(self._client.acquire, self._plan, idempotency_key=key, **self._options)
+        self._exposure = _Exposure(start, partial(call_off, self._client, key), self._values)
         # `fly` stages nothing and tells its flyers of no abort, but the plan's task does end.
         with contextlib.suppress(RuntimeError):  # called from outside a RunEngine
             if task := asyncio.current_task():
@@ -159,8 +166,12 @@ class _Exposure:
     """One acquisition, run on a thread so that the RunEngine's loop is never held up."""
 
     def __init__(
-        self, start: Callable[[], Acquisition], read: Callable[[Acquisition], dict[str, Any]]
+        self,
+        start: Callable[[], Acquisition],
+        call_off: Callable[[], None],
+        read: Callable[[Acquisition], dict[str, Any]],
     ) -> None:
+        self._call_off = call_off
         self.acquisition: Acquisition | None = None
         self.armed: Future[None] = Future()
         self.finished: Future[tuple[dict[str, Any], float]] = Future()
@@ -175,6 +186,8 @@ class _Exposure:
     def cancel(self) -> None:
         """Return only once the service has been told, even if the start was still on its way."""
         if self.running:
+            if not self._answered.is_set():
+                self._call_off()
             self._answered.wait()  # the client's retries have a limit
             if self.acquisition:
                 self.acquisition.cancel()
@@ -201,6 +214,8 @@ class _Exposure:
             if not self.armed.done() and (status.ready or status.frames.stored):
                 self.armed.set_result(None)
         # Whoever pressed Stop does not want the plan to go on to its next exposure.
+        if status.beam_may_be_on:
+            raise ServiceError(status.warnings[0])
         if status.state != "complete":
             raise ServiceError(f"{status.id} ended as {status.state}: {status.reason}")
 

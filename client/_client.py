@@ -9,7 +9,7 @@ from sparse4d._optics import Optics
 from sparse4d._plan import Plan
 from sparse4d._settings import Settings
 from sparse4d.client._acquisition import Acquisition
-from sparse4d.client._connection import Connection, as_json, given, parse
+from sparse4d.client._connection import Connection, as_json, expose, given, parse
 
 Fields = Mapping[str, Any]
 
@@ -50,7 +50,9 @@ class Client(Connection):
         label: str | None = None,
         idempotency_key: str | None = None,
     ) -> Acquisition:
-        """Start exposing `plan` (or the plan with that id), and return at once.
+        """Start exposing `plan` (or the plan with that id), and return once the detector is armed.
+
+        Ctrl-C before then calls the scan off.
 
         Retries within this call never start a second exposure. To extend that promise over
         several calls, as after a crash of your own program, give each the same `idempotency_key`.
@@ -63,8 +65,7 @@ class Client(Connection):
             repeats=repeats,
             label=label,
         )
-        headers = {"Idempotency-Key": idempotency_key} if idempotency_key else {}
-        answer = self.request("POST", "/v1/acquisitions", json=body, headers=headers)
+        answer = expose(self, "/v1/acquisitions", body, idempotency_key)
         return Acquisition(self, parse(AcquisitionStatus, answer.text))
 
     def acquisition(self, id: str) -> Acquisition:

@@ -4,6 +4,7 @@ import os
 import ssl
 import time
 import uuid
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -115,6 +116,24 @@ class Connection:
         if request.method == "POST" and self._has_answered:
             message += ". The request may have arrived: list the acquisitions before repeating it"
         return UnreachableError(message)
+
+
+def expose(client: Connection, path: str, body: Any, key: str | None = None) -> httpx.Response:
+    """Post a request that moves the beam. If Ctrl-C interrupts the wait, call it off."""
+    key = key or uuid.uuid4().hex
+    try:
+        return client.request("POST", path, json=body, headers={"Idempotency-Key": key})
+    except BaseException as error:
+        if not isinstance(error, ServiceError | httpx.HTTPError):
+            call_off(client, key)
+        raise
+
+
+def call_off(client: Connection, key: str) -> None:
+    try:
+        client.request("POST", "/v1/acquisitions/cancel", headers={"Idempotency-Key": key})
+    except ServiceError as error:  # must not replace the exception that is on its way
+        warnings.warn(f"The scan could not be called off, and may start: {error}", stacklevel=4)
 
 
 def parse(kind: type[Answer], text: str | bytes) -> Answer:

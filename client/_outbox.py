@@ -24,7 +24,6 @@ class Message:
     frames: NDArray[Any]
     """A view of the second part."""
     parts: list[bytes]
-    storable: bool
     sent_at: float | None = None
     """When it last went, if ever."""
     repeats: int = 0
@@ -53,11 +52,6 @@ class Outbox:
 
     def add(self, first: int, frames: NDArray[Any], now: float) -> None:
         """Copy in at most a batch of frames, or one frame of any size."""
-        if frames.dtype.kind == "f" and not np.isfinite(frames).all():
-            # The service refuses these. Sent alone, they are counted and take no others with them.
-            for index, frame in enumerate(frames[:, None], first):
-                self._enqueue(index, frame, storable=bool(np.isfinite(frame).all()))
-            return
         follows = first == self._batch_first + self._batch_count
         fits = self._batch_count + len(frames) <= len(self._batch)
         if not (follows and fits and frames.dtype == self._batch.dtype):
@@ -80,10 +74,7 @@ class Outbox:
         """Note that the first waiting message has gone."""
         message = self.waiting.popleft()
         message.sent_at = now
-        if message.storable:
-            self.in_flight.append(message)
-        else:
-            self.held_bytes -= message.cost_bytes
+        self.in_flight.append(message)
 
     def confirm(self, missing: Missing, first: int, asked_at: float) -> bool:
         """Release what `missing`, asked from index `first` on, shows to be stored."""
@@ -125,10 +116,10 @@ class Outbox:
             self._batch = np.empty((frames_per_batch(frames), *frames.shape[1:]), frames.dtype)
         self._batch_first, self.batch_due = first, now + BATCH_DELAY_S
 
-    def _enqueue(self, first: int, frames: NDArray[Any], storable: bool = True) -> None:
+    def _enqueue(self, first: int, frames: NDArray[Any]) -> None:
         parts = frames_message(self._acquisition, first, frames, self._pass_number)
         copy = np.frombuffer(parts[1], frames.dtype).reshape(frames.shape)
-        self.waiting.append(Message(first, copy, parts, storable))
+        self.waiting.append(Message(first, copy, parts))
         self.held_bytes += self.waiting[-1].cost_bytes
 
 

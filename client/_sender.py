@@ -4,8 +4,11 @@ The caller's thread fills the outbox. One thread empties it into the stream, and
 API what is stored, so that neither a slow request nor a full stream holds up the other.
 """
 
+import contextlib
+import logging
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -26,6 +29,9 @@ _HURRIED_POLL_S = 0.02
 _STALL_S = 5.0  # far above a sync, so that a busy worker is not sent everything twice
 _REQUEST_S = 5.0
 _LINGER_S = 1.0
+_STOP_S = 5.0
+
+_log = logging.getLogger("sparse4d")
 
 
 class FrameSender:
@@ -57,7 +63,8 @@ class FrameSender:
             first: The index in the scan list of the first frame to come.
             listed: The length of the scan list. With it, frames past its end are refused here.
             grid: The plan's readout. With it, frames of the whole sensor are cut down here.
-            on_stop: Called once, from another thread, when `should_stop` turns true.
+            on_stop: Called from another thread when `should_stop` turns true, and again for as
+                long as it raises.
             buffer_bytes: `send` waits while more than this is unconfirmed.
             timeout_s: Give up after this long without an answer, or without a frame confirmed.
         """
@@ -67,11 +74,14 @@ class FrameSender:
         self.timeout_s = timeout_s
         """It may be changed at any time, from any thread."""
         self._keys = load_keys(client.keys) if status.stream_key else None
-        self._next = self._sent = first
+        self._first = self._next = self._sent = first
+        self._extensions, self._largest_stack = status.extensions, 1
         self._outbox = Outbox(status.id, pass_number)
         self._changed = threading.Condition()  # guards the outbox and all that follows
         self._end: list[bytes] | None = None
-        self._end_has_gone = self._stop_announced = False
+        self._end_has_gone = False
+        self._stopper: threading.Thread | None = None
+        self._stop_problem: str | None = None
         self._failure: str | None = None
         self._answered_at = self._progress_at = time.monotonic()
         self._closed = threading.Event()
@@ -85,9 +95,17 @@ class FrameSender:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if not self._closed.is_set():
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._closed.is_set():
+            return
+        if kind is None:
             self.finish()
+            return
+        self._announce_stop(leaving=True)
+        if not issubclass(kind, Exception):  # Ctrl-C: somebody wants it stopped
+            with contextlib.suppress(ServiceError):
+                self._client.request("POST", f"/v1/acquisitions/{self._status.id}/cancel")
+        self.finish(self._sent + self._largest_stack)  # the loop may have been left in mid-exposure
 
     @property
     def should_stop(self) -> bool:
@@ -95,7 +113,7 @@ class FrameSender:
 
         Frames that are already exposed should still be sent, and are stored.
         """
-        return self._status.state not in EXPOSING or self._failure is not None
+        return self._is_over() or self._failure is not None
 
     def send(self, frames: ArrayLike, first: int | None = None) -> None:
         """Take one frame or a stack. They are copied, so the buffer may be reused at once.
@@ -113,7 +131,7 @@ class FrameSender:
                 f"frame {first + len(stack) - 1} is past the scan list's {self._listed} positions; "
                 "leave out flyback frames, and count from 0"
             )
-        step = frames_per_batch(stack)
+        step, self._largest_stack = frames_per_batch(stack), max(self._largest_stack, len(stack))
         for start in range(0, len(stack), step):
             if not self._take(first + start, stack[start : start + step]):
                 raise self._give_up((first + start, stack[start:].copy()))
@@ -125,6 +143,8 @@ class FrameSender:
         """
         if self._closed.is_set():
             return self._status
+        if self._first and self._sent == self._first:
+            exposed = max(exposed or 0, self._first + 1)  # or it would end the scan before this one
         try:
             with self._changed:
                 self._note_work()
@@ -137,6 +157,9 @@ class FrameSender:
         if self._outbox:
             raise self._give_up()
         return self._status
+
+    def _is_over(self) -> bool:
+        return self._status.state not in EXPOSING or self._status.extensions != self._extensions
 
     def _as_planned(self, frames: NDArray[Any]) -> NDArray[Any]:
         if frames.dtype.kind not in "uif" or frames.itemsize > 8:
@@ -171,8 +194,7 @@ class FrameSender:
             self._progress_at = time.monotonic()
 
     def _has_work(self) -> bool:
-        status = self._status
-        pass_is_over = status.state not in EXPOSING or status.passes.current > self._pass_number
+        pass_is_over = self._is_over() or self._status.passes.current > self._pass_number
         end_is_due = self._end is not None and not (self._end_has_gone and pass_is_over)
         return bool(self._outbox) or end_is_due
 
@@ -192,6 +214,12 @@ class FrameSender:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join(2 * _REQUEST_S)
+        if self._stopper:
+            self._stopper.join(_STOP_S)
+            if self._stopper.is_alive():
+                problem = self._stop_problem or "it has not returned"
+                warnings.warn(f"The beam may be on: on_stop failed ({problem}).", stacklevel=3)
+                self._stopper = None
 
     def _run(self, job: Callable[[], None]) -> None:
         try:
@@ -202,12 +230,26 @@ class FrameSender:
                 self._changed.notify_all()
             self._announce_stop()
 
-    def _announce_stop(self) -> None:
+    def _announce_stop(self, *, leaving: bool = False) -> None:
         with self._changed:
-            due = self.should_stop and not self._stop_announced and self._end is None
-            self._stop_announced |= due
-        if due and self._on_stop:
-            self._on_stop()
+            due = (leaving or self.should_stop) and self._stopper is None and self._end is None
+            if due and self._on_stop:
+                # On a thread of its own, so that frames are confirmed however long it takes.
+                self._stopper = threading.Thread(target=self._insist, name="on-stop", daemon=True)
+                self._stopper.start()
+
+    def _insist(self) -> None:
+        pause_s = _HURRIED_POLL_S
+        while self._on_stop:
+            try:
+                self._on_stop()
+                return
+            except Exception as error:
+                if self._stop_problem is None:
+                    _log.error("the beam may be on: on_stop failed (%s)", one_line(error))
+                self._stop_problem = one_line(error)
+            time.sleep(pause_s)
+            pause_s = min(2 * pause_s, 0.5)
 
     def _pump(self) -> None:
         """Connect again and again, each time sending all that is unconfirmed."""

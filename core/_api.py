@@ -22,6 +22,7 @@ ENDED: tuple[State, ...] = ("complete", "incomplete", "cancelled", "failed")
 Ending = Literal[
     "plan", "quality", "fluence", "time", "cancel", "silence", "gaps", "detector", "disk", "restart"
 ]
+CANCELLED = "It was cancelled. What was exposed is kept."
 
 
 def _plan_kind(plan: Any) -> str:
@@ -37,6 +38,8 @@ class DetectorStatus(DetectorInfo):
     """The one that keeps it busy."""
     problem: str | None = None
     """Why it is not connected."""
+    beam_may_be_on: bool = False
+    """A stop is unconfirmed. It is being repeated, and nothing starts until it is confirmed."""
 
 
 class PlanStatus(Plan):
@@ -127,12 +130,17 @@ class FrameCounts(Model):
     rejected: int = 0
     late: int = 0
     """Stored after the acquisition had ended."""
+    exposed_again: int = 0
+    """Those of the repeated frames that differ from the stored one: a second exposure."""
 
 
 class Dose(Model):
     visited_fraction: float = 0
-    """Visits so far, over the positions of the grid."""
+    """Visits so far, over the positions of the grid. Those that may have been made count."""
     fluence_e_nm2: float | None = None
+    """The mean over the field, from the dwell and the newest reconstruction's optics."""
+    unblanked_fluence_e_nm2: float | None = None
+    """The same if the beam stays on while a frame is read."""
     saved_fraction: float = 0
     """The part of the planned dose that ending early saved."""
     saved_fluence_e_nm2: float | None = None
@@ -161,6 +169,10 @@ class AcquisitionStatus(Report):
     ended_by: Ending | None = None
     reason: str | None = None
     """Why it ended, in plain words."""
+    beam_may_be_on: bool = False
+    """Its stop is unconfirmed: blank the beam by hand. The first warning says why."""
+    first: int = 0
+    """The list index at which the newest exposure begins: the scan, or its last extension."""
     scan_shape: tuple[int, int]
     frame_shape: tuple[int, int]
     frames: FrameCounts

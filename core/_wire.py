@@ -46,7 +46,7 @@ _HEADER: TypeAdapter[FramesHeader | EndHeader] = TypeAdapter(
     Annotated[FramesHeader | EndHeader, Field(discriminator="type")]
 )
 
-Fault = Literal["unparsable", "oversized", "misshapen", "non-finite", "out-of-plan", "stale"]
+Fault = Literal["unparsable", "oversized", "misshapen", "out-of-plan", "stale"]
 
 
 class BadMessageError(InputError):

@@ -15,7 +15,8 @@ _MOST_HANGING = 16
 class BeamStop:
     """Each call runs on a thread of its own, so a generator that hangs holds up nobody."""
 
-    def __init__(self, stop: Callable[[], None]) -> None:
+    def __init__(self, stop: Callable[[], None] | None) -> None:
+        """Without `stop` there is nobody to ask, and nothing to confirm."""
         self._stop = stop
         self._changed = threading.Condition()
         self._asked = self._confirmed = self._calls = 0
@@ -39,6 +40,8 @@ class BeamStop:
 
     def ask(self) -> None:
         """Return at once. Only a call that begins from now on can confirm it."""
+        if self._stop is None:
+            return
         with self._changed:
             if self._confirmed == self._asked:
                 self._asked_at_s, self._refusal = time.monotonic(), None
@@ -71,6 +74,7 @@ class BeamStop:
     def _call(self) -> None:
         asked, refusal = self._asked, None
         try:
+            assert self._stop is not None
             self._stop()
         except BaseException as error:  # whatever a vendor's library raises
             refusal = one_line(error)[:1000]

@@ -63,7 +63,8 @@ class Instrument:
 
     def __init__(self, detector: Detector, scanner: ScanGenerator | None = None) -> None:
         self._detector, self._scanner = detector, scanner
-        self._beam_stop = BeamStop(lambda: scanner.stop() if scanner is not None else None)
+        beyond_us = type(scanner) in (HandOver, InternalTrigger)
+        self._beam_stop = BeamStop(None if scanner is None or beyond_us else lambda: scanner.stop())
         self._changed = threading.Condition()  # never held while the hardware is asked
         self._describing, self._disarming = threading.Lock(), threading.Lock()
         self._description: DetectorInfo | None = None
@@ -93,6 +94,14 @@ class Instrument:
         # Frames can be lost, but no position lasts less than the dwell.
         dwells = (blanked_at_s - progress.started_at_s) * 1e3 / progress.exposure.dwell_ms
         return min(whole, max(progress.reached, math.floor(dwells) + 1))
+
+    @property
+    def may_be_exposing(self) -> bool:
+        """Whether a beam that we control is about to start, or has started and is not blanked."""
+        progress, scanner = self._progress, self._scanner
+        if scanner is None or isinstance(scanner, _OutOfReach) or not (progress and progress.armed):
+            return False
+        return progress.starting or not (progress.started_at_s and self._beam_stop.blanked_at_s)
 
     @property
     def stop_problem(self) -> str | None:

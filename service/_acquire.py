@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,9 @@ from sparse4d.service._config import Config
 from sparse4d.service._outputs.folder import write_results
 from sparse4d.service._outputs.summary import print_summary
 from sparse4d.service._supervisor import supervised
+
+_BLANKING_S = 10.0
+_BLANKED = "The stop is confirmed: the beam is blanked."
 
 
 @contextlib.contextmanager
@@ -41,6 +45,10 @@ def private_service(config: Config, asked: AcquisitionRequest, out: Path) -> Ite
 def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_cube: bool) -> None:
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # find out before the exposure, not after it
+    if not isinstance(asked.plan, str):
+        declared = asked.plan.model_copy(update={"optics": asked.optics.over(asked.plan.optics)})
+        for warning in client.plan(declared).estimate.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
     with client.acquire(**dict(asked)) as acquisition:
         try:
             _follow(acquisition)
@@ -48,15 +56,27 @@ def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_
             acquisition.cancel()
             print("Cancelled. Keeping what was exposed; Ctrl-C again leaves.", file=sys.stderr)
             _follow(acquisition)
-    status = acquisition.status
+    status = _once_blanked(acquisition)
     _print_outcome(status)
     if status.images:
         _fetch(client, acquisition, out)
         if save_cube:
             acquisition.download("cube.emd", out)
         print_summary(status, out)
+    if status.beam_may_be_on and acquisition.refresh().beam_may_be_on:
+        raise InputError(acquisition.status.warnings[0])
     if status.state != "complete":
         raise InputError(f"{status.id} is {status.state}. {status.reason or ''}")
+
+
+def _once_blanked(acquisition: Acquisition) -> AcquisitionStatus:
+    """A private service repeats the stop only for as long as this command runs."""
+    deadline = time.monotonic() + _BLANKING_S
+    while acquisition.status.beam_may_be_on and time.monotonic() < deadline:
+        time.sleep(0.2)
+        if not acquisition.refresh().beam_may_be_on:
+            print(_BLANKED, file=sys.stderr)
+    return acquisition.status
 
 
 def _follow(acquisition: Acquisition) -> None:
@@ -64,7 +84,12 @@ def _follow(acquisition: Acquisition) -> None:
     with Progress(*columns, TimeElapsedColumn(), console=Console(stderr=True)) as bars:
         frames = bars.add_task("Acquiring", note="")
         recovery = bars.add_task("Recovering", total=1, start=False, note="")
+        alarmed = False
         for status in acquisition.follow():
+            if status.beam_may_be_on != alarmed:
+                alarmed = status.beam_may_be_on
+                text, style = (status.warnings[0], "bold red") if alarmed else (_BLANKED, None)
+                bars.console.print(text, style=style, markup=False, soft_wrap=True)
             stored, planned = status.frames.stored, status.frames.planned
             note = "armed" if status.state == "armed" else f"{stored:,} of {planned:,} frames"
             bars.update(frames, completed=stored, total=planned, note=note)

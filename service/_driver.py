@@ -2,14 +2,17 @@
 
 import contextlib
 import io
+import sys
 import threading
 import time
+from collections.abc import Generator, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from sparse4d._api import EXPOSING, AcquisitionStatus
+from sparse4d._api import CANCELLED, EXPOSING, AcquisitionStatus
 from sparse4d._detector import DetectorInfo, hardware_grid
 from sparse4d._errors import InputError, one_line
 from sparse4d._plan import plan_grid, rehearsal
@@ -18,15 +21,28 @@ from sparse4d._scan import grid_shape
 from sparse4d.client import Client, FrameSender, FramesNotStoredError, ServiceError
 from sparse4d.drivers import DetectorError, Exposure, SilenceError, open_instrument
 from sparse4d.service._config import Config, DetectorConfig
-from sparse4d.service._driver_protocol import ROUTE, Announcement, Armed, DriverJob, Failure
+from sparse4d.service._driver_protocol import (
+    ROUTE,
+    Announcement,
+    DriverEnding,
+    DriverJob,
+    EarlyEnd,
+    JobName,
+)
 from sparse4d.service._keys import load_keys
 from sparse4d.service._lifeline import Lifeline
 from sparse4d.service._logging import log, log_for
-from sparse4d.service._rescue import deliver_rescued, rescue
+from sparse4d.service._rescue import FrameRun, Rescue
+from sparse4d.service._scan_note import ScanNote
+from sparse4d.service._stop_line import StopLine
 from sparse4d.service._store.layout import Store
 
 _DESCRIBE_EVERY_S = 5.0
-_FLUSH_S = 4.0  # on the way out, before frames go to a file instead
+_FLUSH_S = 3.0  # on the way out, before frames go to a file instead; a closed console gives 5 s
+_LAST_STOP_S = 4.0
+
+_KILLED = "The driver died during the scan. The beam is never restarted by itself."
+_SHUT_DOWN = "The driver was stopped during the scan. The beam is never restarted by itself."
 
 
 def run_local_driver(config: Config, name: str, url: str, lifeline: Lifeline) -> None:
@@ -40,14 +56,17 @@ class DriverProcess:
     def __init__(
         self, client: Client, name: str, config: DetectorConfig, rescued: Path, lifeline: Lifeline
     ) -> None:
-        self._client, self._route, self._rescued = client, f"{ROUTE}/{name}", rescued / name
-        self._stopping = lifeline.stopping
+        self._client, self._route, self._stopping = client, f"{ROUTE}/{name}", lifeline.stopping
         self._instrument = open_instrument(config.driver, config.options)
+        self._rescue, self._note = Rescue(rescued / name), ScanNote(rescued / name)
+        self._line = StopLine(client, self._route, self._instrument)
         self._simulated = config.driver == "simulated"
         self._sender: FrameSender | None = None
         self._announcement, self._describe_at = Announcement(), 0.0
 
     def run(self) -> None:
+        sys.setswitchinterval(0.001)  # Stop passes through three threads, and none may wait long
+        self._blank_first()
         threading.Thread(target=self._stop_when_told, name="stop-beam", daemon=True).start()
         away = False
         while not self._stopping.is_set():
@@ -55,28 +74,53 @@ class DriverProcess:
             try:
                 job = self._claim()
                 if job is None:
-                    deliver_rescued(self._client, self._rescued)
+                    self._rescue.deliver(self._client)
             except ServiceError as error:
                 if error.status in (401, 403, 404, 421, 422):
                     raise InputError(f"the service refuses this driver: {error}") from None
                 if not away and error.status is None:
                     log.warning("waiting for the service: %s", error)
                 away = True
+                self._rescue.save_waiting()
                 self._stopping.wait(0.2)
                 continue
             away = False
             if job is not None and self._announcement.info is not None:
                 self._run_job(job, self._announcement.info)
+        self._leave()
+
+    def _blank_first(self) -> None:
+        """A generator that is off, and had no scan to play, is no cause for alarm."""
+        interrupted = self._note.read()
+        if not self._instrument.blank(insist=self._note.exists) and not self._note.exists:
+            log.warning("the scan generator did not confirm a stop; check that it is running")
+        self._line.start_reporting(interrupted)
+        if interrupted:
+            self._end_early(interrupted, "silence", _KILLED)
+
+    def _leave(self) -> None:
+        self._rescue.save_waiting()
+        deadline = time.monotonic() + _LAST_STOP_S
+        while (problem := self._instrument.stop_problem) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        if problem:
+            raise InputError(f"the beam may be on ({problem}); blank it by hand")
+        self._note.remove()
 
     def _stop_when_told(self) -> None:
         self._stopping.wait()
-        while True:  # a pass may be just beginning
+        while True:  # a job may be just beginning
             if sender := self._sender:
                 sender.timeout_s = _FLUSH_S
-            self._instrument.stop()
+            with contextlib.suppress(Exception):  # the run meets a camera's fault again
+                self._instrument.stop()
             time.sleep(0.2)
 
     def _describe(self) -> None:
+        if problem := self._instrument.stop_problem:
+            self._announcement, self._describe_at = Announcement(problem=problem), 0
+            return
+        self._note.remove()
         if time.monotonic() < self._describe_at:
             return
         try:
@@ -86,7 +130,7 @@ class DriverProcess:
                 raise  # a file to replay that cannot be read is a mistake, not an outage
             announcement = Announcement(problem=one_line(error)[:2000])
         if announcement.problem != self._announcement.problem:
-            log.warning(announcement.problem or "the camera answers again")
+            log.warning(announcement.problem or "the detector is ready again")
         self._announcement = announcement
         self._describe_at = time.monotonic() + _DESCRIBE_EVERY_S
 
@@ -98,39 +142,48 @@ class DriverProcess:
     def _run_job(self, job: DriverJob, info: DetectorInfo) -> None:
         status: AcquisitionStatus | None = job.status
         pass_number = 0
-        while status and status.state in EXPOSING and status.passes.current == pass_number:
-            status = self._run_pass(job, info, status, pass_number)
-            pass_number += 1
+        self._note.write(job.name)
+        self._line.begin(job.name)
+        try:
+            while status and status.state in EXPOSING and status.passes.current == pass_number:
+                status = self._run_pass(job, info, status, pass_number)
+                pass_number += 1
+        finally:
+            self._line.end()
 
     def _run_pass(
         self, job: DriverJob, info: DetectorInfo, status: AcquisitionStatus, pass_number: int
     ) -> AcquisitionStatus | None:
         """Return the status once the pass is stored, or None if no other may follow."""
-        instrument, exposed, failed = self._instrument, job.start, False
-        instrument.reset()
+        instrument, exposed, ending = self._instrument, job.start, None
         sender = self._sender = FrameSender(
-            self._client, status, pass_number, first=job.start, on_stop=instrument.stop
+            self._client,
+            status,
+            pass_number,
+            first=job.start,
+            on_stop=partial(self._line.stop, job.name),
         )
+        delivered = True
         try:
+            exposure = self._exposure(job, info, pass_number)
             try:
-                exposure = self._exposure(job, info, pass_number)
-                try:
-                    self._expose(job, exposure, sender)
-                finally:
-                    exposed += instrument.exposed
-            except FramesNotStoredError:
-                raise
-            except Exception as error:  # whatever a vendor's library raises, the frames come first
-                failed = True
-                self._report(job, error)
+                with contextlib.closing(self._expose(job, exposure)) as runs:
+                    delivered = self._send(job, pass_number, runs, sender)
+            finally:
+                exposed += instrument.exposed
+        except Exception as error:  # whatever a vendor's library raises, the frames come first
+            ending = self._failure(job, error)
+        # The worker must know why before the sender's end, or it would go on to another pass.
+        if ending := ending or self._ordered_ending():
+            self._end_early(job.name, *ending)
+        try:
             status = sender.finish(exposed)
         except FramesNotStoredError as error:
             log_for(status.id).error(str(error))
-            rescue(self._rescued, status.id, pass_number, exposed, error.unconfirmed)
-            return None
-        finally:
-            self._sender = None
-        return None if failed or self._stopping.is_set() else status
+            self._rescue.keep(status.id, pass_number, exposed, error.unconfirmed)
+            delivered = False
+        self._sender = None
+        return status if delivered and not (ending or self._stopping.is_set()) else None
 
     def _exposure(self, job: DriverJob, info: DetectorInfo, pass_number: int) -> Exposure:
         plan, path = job.plan, f"/v1/acquisitions/{job.status.id}/positions.npy"
@@ -149,31 +202,52 @@ class DriverProcess:
             rehearsal=rehearsal(plan, pass_number, job.start),
         )
 
-    def _expose(self, job: DriverJob, exposure: Exposure, sender: FrameSender) -> None:
+    def _expose(self, job: DriverJob, exposure: Exposure) -> Generator[FrameRun, None, None]:
         wanted = plan_grid(job.plan)
         batches = self._instrument.run(exposure, partial(self._ask_to_start, job))
         with contextlib.closing(batches):
             for batch in batches:
-                frames = reduce_frames(batch.frames, exposure.grid, wanted)
-                sender.send(frames, job.start + batch.first)
+                yield job.start + batch.first, reduce_frames(batch.frames, exposure.grid, wanted)
+
+    def _send(
+        self, job: DriverJob, pass_number: int, runs: Iterator[FrameRun], sender: FrameSender
+    ) -> bool:
+        """Return whether the sender took them all. If not, the rest goes to the rescue files."""
+        try:
+            for first, frames in runs:
+                sender.send(frames, first)
+        except FramesNotStoredError as error:
+            self._line.stop(job.name)
+            log_for(job.status.id).error(str(error))
+            # What the camera still holds has been exposed too.
+            rest = chain(error.unconfirmed, runs)
+            self._rescue.drain(
+                job.status.id, pass_number, lambda: job.start + self._instrument.exposed, rest
+            )
+            return False
+        return True
 
     def _ask_to_start(self, job: DriverJob) -> None:
         """The last word before the beam moves is the service's: a cancel may have come."""
-        body = Armed(id=job.status.id, start=job.start).model_dump()
-        wanted = self._client.request("POST", f"{self._route}/armed", json=body).json()
+        wanted = self._client.request("POST", f"{self._route}/armed", json=dict(job.name)).json()
         if not wanted or self._stopping.is_set():
             self._instrument.stop()
 
-    def _report(self, job: DriverJob, error: Exception) -> None:
+    def _failure(self, job: DriverJob, error: Exception) -> tuple[DriverEnding, str]:
         expected = isinstance(error, DetectorError | InputError | OSError)
         log_for(job.status.id).error(one_line(error), exc_info=not expected)
         self._describe_at = 0
-        failure = Failure(
-            id=job.status.id,
-            start=job.start,
-            ending="silence" if isinstance(error, SilenceError) else "detector",
-            reason=f"The detector failed: {one_line(error)[:1900]}.",
-        )
+        reason = f"The detector failed: {one_line(error)[:1900]}."
+        return "silence" if isinstance(error, SilenceError) else "detector", reason
+
+    def _ordered_ending(self) -> tuple[DriverEnding, str] | None:
+        if self._line.order == "cancelled":
+            return "cancel", CANCELLED
+        return ("restart", _SHUT_DOWN) if self._stopping.is_set() else None
+
+    def _end_early(self, job: JobName, ending: DriverEnding, reason: str) -> None:
+        body = EarlyEnd(**dict(job), ending=ending, reason=reason).model_dump()
+        patience_s = 1.0 if self._stopping.is_set() else 10.0
         with contextlib.suppress(ServiceError):  # then silence will end it
-            path = f"{self._route}/failure"
-            self._client.request("POST", path, json=failure.model_dump(), retry_s=_FLUSH_S)
+            path = f"{self._route}/early-end"
+            self._client.request("POST", path, json=body, retry_s=patience_s, timeout=patience_s)

@@ -10,6 +10,10 @@ from sparse4d._model import Model, Name
 
 ROUTE = "/internal/drivers"
 CLAIM_WAIT_S = 1.0
+REPORT_EVERY_S = 0.5
+
+DriverEnding = Literal["cancel", "silence", "detector", "restart"]
+StopOrder = Literal["cancelled", "ended"]
 
 
 class Announcement(Model):
@@ -17,6 +21,11 @@ class Announcement(Model):
 
     info: DetectorInfo | None = None
     problem: str | None = Field(None, max_length=2000)
+
+
+class JobName(Model):
+    id: Name
+    start: int
 
 
 class DriverJob(Model):
@@ -29,12 +38,20 @@ class DriverJob(Model):
     silence_s: float
     armed_s: float
 
+    @property
+    def name(self) -> JobName:
+        return JobName(id=self.status.id, start=self.start)
 
-class Armed(Model):
-    id: Name
-    start: int
 
-
-class Failure(Armed):
-    ending: Literal["silence", "detector"]
+class EarlyEnd(JobName):
+    ending: DriverEnding
     reason: str = Field(max_length=2000)
+
+
+class BeamReport(Model):
+    """Sent at each change, and every `REPORT_EVERY_S` while it names an acquisition."""
+
+    acquisition: Name | None = None
+    """The one whose beam may be on, rightly or not."""
+    problem: str | None = Field(None, max_length=2000)
+    """Why a stop is unconfirmed."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import shutil
 import time
 from typing import Annotated, Any
 
@@ -21,9 +22,11 @@ from sparse4d._plan import Plan
 from sparse4d.service._api import admission
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import Backend, First, Folder, PassNumber, Shared
+from sparse4d.service._api.cancel_routes import cancel_by_key
 from sparse4d.service._api.events import EventStream
 from sparse4d.service._api.plan_routes import FormOfList
 from sparse4d.service._api.planning import listed
+from sparse4d.service._commands import Delete, Health, ListMissing
 from sparse4d.service._logging import log_for
 from sparse4d.service._outputs.scan_list import Format, export_positions
 from sparse4d.service._refusal import Refusal
@@ -35,6 +38,7 @@ from sparse4d.service._store.records import Setup
 router = APIRouter(prefix="/acquisitions", tags=["acquisitions"])
 
 _ARMING_S = 20.0
+_JOURNAL_S = 120.0  # the worker may first have to read a long one
 _SMALL = {"shape": [64, 96], "ratio": 0.125}
 _START_EXAMPLES: dict[str, Any] = {
     "A small simulated scan": {"value": {"plan": {"scan": _SMALL}}},
@@ -69,18 +73,20 @@ async def start_acquisition(
 ) -> AcquisitionStatus:
     """**Exposes the specimen.** Answers once the detector is armed, or 409 while it is busy."""
     ticket = _ticket(idempotency_key, asked.model_dump_json(exclude_defaults=True))
-    started = already_started(backend.store, ticket.key, ticket.request)
+    started = await asyncio.to_thread(already_started, backend.store, ticket.key, ticket.request)
     if started is None:
-        plan = backend.plans.get(asked.plan) if isinstance(asked.plan, str) else asked.plan
+        plan = asked.plan
+        if isinstance(plan, str):
+            plan = await asyncio.to_thread(backend.plans.get, plan)
         plan = Plan(**{name: getattr(plan, name) for name in Plan.model_fields})
-        busy = (await backend.ask("health"))["busy"]
+        busy = (await backend.ask(Health())).busy
         # A busy driver is silent. The worker will say that it is busy, unless this is a retry.
         detector = await backend.detectors.describe(
             plan.detector, to_expose=plan.detector not in busy
         )
         started = await run_in_threadpool(admission.start, backend, asked, plan, detector, ticket)
     response.headers["Location"] = f"/v1/acquisitions/{started}"
-    return await _once_armed(backend, backend.folder(started), request)
+    return await _once_armed(backend, await backend.folder(started), ticket, request)
 
 
 @router.post("/{id}/extend")
@@ -92,13 +98,16 @@ async def extend_acquisition(
     idempotency_key: IdempotencyKey = None,
 ) -> AcquisitionStatus:
     """**Exposes the specimen** at more positions, none visited before. The list grows by them."""
-    setup = Setup.read(folder.setup)
+    setup = await asyncio.to_thread(Setup.read, folder.setup)
     ticket = _ticket(idempotency_key, setup.id + asked.model_dump_json(exclude_defaults=True))
-    known = already_started(backend.store, ticket.key, ticket.request)
+    known = await asyncio.to_thread(already_started, backend.store, ticket.key, ticket.request)
     if not (known and any(section.key == ticket.key for section in setup.sections)):
-        await backend.detectors.describe(setup.plan.detector, to_expose=True)
-        await run_in_threadpool(admission.extend, backend, folder, asked, ticket)
-    return await _once_armed(backend, folder, request)
+        # An earlier cancel must have reached the worker, or it would end this exposure.
+        if errand := backend.errands.get(setup.id):
+            await asyncio.wait([errand], timeout=_ARMING_S)
+        detector = await backend.detectors.describe(setup.plan.detector, to_expose=True)
+        await run_in_threadpool(admission.extend, backend, folder, asked, detector, ticket)
+    return await _once_armed(backend, folder, ticket, request)
 
 
 def _ticket(key: str | None, body: str) -> admission.Ticket:
@@ -106,14 +115,16 @@ def _ticket(key: str | None, body: str) -> admission.Ticket:
 
 
 async def _once_armed(
-    backend: Backend, folder: AcquisitionFolder, request: Request
+    backend: Backend, folder: AcquisitionFolder, ticket: admission.Ticket, request: Request
 ) -> AcquisitionStatus:
+    if backend.is_called_off(ticket.key):  # while it was being admitted
+        await cancel_by_key(backend, ticket.key)
     backend.detectors.wake_drivers()
     deadline = time.monotonic() + _ARMING_S
     while True:
-        status = folder.read_status()
+        status = await backend.status(folder, request)
         if status.ready or status.state != "armed" or time.monotonic() > deadline:
-            return backend.with_stream(status, request)
+            return status
         await asyncio.sleep(0.01)
 
 
@@ -129,8 +140,8 @@ def list_acquisitions(
     for acquisition_id in ids[offset : offset + limit]:
         try:
             with contextlib.suppress(FileNotFoundError):
-                status = backend.store.acquisition(acquisition_id).read_status()
-                items.append(backend.with_stream(status, request))
+                folder = backend.store.acquisition(acquisition_id)
+                items.append(backend.read_status(folder, request))
         except (OSError, ValueError) as error:  # one damaged folder must not hide the others
             log_for(acquisition_id).error("cannot be listed: %s", one_line(error))
     return AcquisitionPage(items=items, total=len(ids))
@@ -139,7 +150,7 @@ def list_acquisitions(
 @router.get("/{id}")
 async def get_acquisition(folder: Folder, request: Request, backend: Shared) -> AcquisitionStatus:
     """Progress, and the report of the newest images."""
-    return backend.with_stream(folder.read_status(), request)
+    return await backend.status(folder, request)
 
 
 @router.get(
@@ -155,19 +166,11 @@ async def follow_acquisition(
     return EventStream(backend, folder, request, follow=follow)
 
 
-@router.post("/{id}/cancel")
-async def cancel_acquisition(
-    folder: Folder, request: Request, backend: Shared
-) -> AcquisitionStatus:
-    """Stop the beam. What was exposed is kept and reconstructed. It is safe to repeat."""
-    await backend.ask("cancel", id=folder.path.name)
-    return backend.with_stream(folder.read_status(), request)
-
-
 @router.delete("/{id}", status_code=204)
 async def delete_acquisition(folder: Folder, backend: Shared) -> None:
     """Remove an acquisition with its frames, for good. A running one must be cancelled first."""
-    await backend.ask("delete", 60, id=folder.path.name)
+    doomed = backend.store.scratch / await backend.ask(Delete(folder.path.name), 60)
+    await run_in_threadpool(shutil.rmtree, doomed, ignore_errors=True)
 
 
 @router.get("/{id}/missing")
@@ -175,10 +178,10 @@ async def get_missing(
     folder: Folder, backend: Shared, pass_number: PassNumber = 0, first: First = 0
 ) -> Missing:
     """The ranges of the scan list whose frames are not safely stored."""
-    if not folder.scan_list(pass_number).exists():
-        return missing_from(np.zeros(_with_pass(folder, pass_number).sections[-1].end, bool), first)
-    arguments = {"id": folder.path.name, "pass_number": pass_number, "first": first}
-    return Missing.model_validate(await backend.ask("missing", **arguments))
+    if await asyncio.to_thread(folder.scan_list(pass_number).exists):
+        return await backend.ask(ListMissing(folder.path.name, pass_number, first), _JOURNAL_S)
+    setup = await asyncio.to_thread(_with_pass, folder, pass_number)
+    return missing_from(np.zeros(setup.sections[-1].end, bool), first)
 
 
 @router.get(
@@ -191,7 +194,10 @@ def get_positions(
     pass_number: PassNumber = 0,
     first: First = 0,
 ) -> Response:
-    """The scan list with its extensions, as far as a fluence budget allows."""
+    """The scan list with its extensions, as far as a fluence budget allows.
+
+    To play it, ask from the status's `first` on: the positions before that have been exposed.
+    """
     setup, path = _with_pass(folder, pass_number), folder.scan_list(pass_number)
     whole = read_scan_list(path) if path.exists() else listed(setup.plan.scan, pass_number)
     positions = whole.positions[first : setup.sections[-1].budget_end]

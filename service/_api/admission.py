@@ -17,12 +17,15 @@ from sparse4d._api import (
 )
 from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError
+from sparse4d._optics import Optics
 from sparse4d._plan import Plan, plan_grid
 from sparse4d._scan import grid_shape
 from sparse4d._scan_list import ScanList, extension
 from sparse4d.service._api import checks
 from sparse4d.service._api.backend import Backend
 from sparse4d.service._api.planning import costed, listed
+from sparse4d.service._api.stop_rules import check_stop
+from sparse4d.service._commands import Answer, Command, Extend, Start
 from sparse4d.service._control import ask_worker
 from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._refusal import Refusal
@@ -30,7 +33,6 @@ from sparse4d.service._store.files import make_folder, write_whole
 from sparse4d.service._store.layout import AcquisitionFolder, write_scan_list
 from sparse4d.service._store.pass_index import PassIndex
 from sparse4d.service._store.records import ReconstructionRecord, Section, ServiceRecord, Setup
-from sparse4d.service._store.stored import read_reconstruction
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,9 @@ def start(
     except InputError as error:
         raise Refusal(422, str(error), error.field and f"plan.{error.field}") from None
     frames = unlisted.estimate.frames
+    checks.check_dwell(unlisted, detector)
     if asked.stop:
-        checks.check_stop(asked.stop, unlisted, settings, passes)
+        check_stop(asked.stop, unlisted, settings, passes, frames)
     checks.check_fluence(unlisted, passes and passes * frames, limits)
     budget_end = checks.within_budget(frames, asked.stop, unlisted)
     checks.check_disk(unlisted, frames, passes or 1, store.path, limits)
@@ -85,9 +88,15 @@ def start(
         _prepare(draft, setup)
         _copy_references(backend, setup.plan, draft)
         backend.plans.keep(as_planned, used=True)
-        return str(ask_worker(store, "start", draft=draft.path.name, **vars(ticket)))
+        return _hand_over(backend, Start(draft.path.name, ticket.key, ticket.request), ticket)
     finally:
         shutil.rmtree(draft.path, ignore_errors=True)
+
+
+def _hand_over(backend: Backend, command: Command[Answer], ticket: Ticket) -> Answer:
+    if backend.is_called_off(ticket.key):
+        raise Refusal(409, "the request with this Idempotency-Key was cancelled; use a new key")
+    return ask_worker(backend.store, command)
 
 
 def _prepare(draft: AcquisitionFolder, setup: Setup) -> None:
@@ -108,7 +117,11 @@ def _copy_references(backend: Backend, plan: PlanStatus, draft: AcquisitionFolde
 
 
 def extend(
-    backend: Backend, folder: AcquisitionFolder, asked: ExtendRequest, ticket: Ticket
+    backend: Backend,
+    folder: AcquisitionFolder,
+    asked: ExtendRequest,
+    detector: DetectorInfo,
+    ticket: Ticket,
 ) -> None:
     store, limits = backend.store, backend.config.limits
     setup, status = Setup.read(folder.setup), folder.read_status()
@@ -116,15 +129,16 @@ def extend(
         raise Refusal(409, "a series cannot be extended; start another")
     if status.state not in ENDED:
         raise Refusal(409, f"it is still {status.state}; extend it once it has ended")
-    plan, shape = setup.plan, grid_shape(setup.plan.scan)
+    newest, shape = folder.newest_reconstruction(), grid_shape(setup.plan.scan)
+    plan = _with_optics(setup, newest.optics)
+    checks.check_dwell(plan, detector)
     index = PassIndex(folder, 0, plan.estimate.frame_shape)
     visited = np.zeros(shape, bool)
-    visited[tuple(index.exposed(setup.sections, unless_ruled_out=True).T)] = True
-    before = int(visited.sum())
+    visits = index.exposed(setup.sections, unless_ruled_out=True)
+    visited[tuple(visits.T)], before = True, len(visits)
     count = asked.count or max(1, round((asked.ratio or 0) * math.prod(shape)))
     if asked.stop:
-        settings = read_reconstruction(folder, folder.reconstructions()[-1]).settings
-        checks.check_stop(asked.stop, plan, settings, 1)
+        check_stop(asked.stop, plan, newest.settings, 1, index.count + count)
     checks.check_fluence(plan, before + count, limits)
     allowed = checks.within_budget(count, asked.stop, plan, before)
     checks.check_disk(plan, count, 1, store.path, limits)
@@ -145,7 +159,18 @@ def extend(
     draft = store.scratch_file(".npz")
     try:
         write_scan_list(draft, whole)
-        arguments = {"section": section, "stored": index.count, "request": ticket.request}
-        ask_worker(store, "extend", id=setup.id, draft=draft.name, **arguments)
+        _hand_over(
+            backend, Extend(setup.id, draft.name, section, index.count, ticket.request), ticket
+        )
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _with_optics(setup: Setup, optics: Optics) -> PlanStatus:
+    """Limits and stop rules go by the optics as they have been corrected since."""
+    plan = setup.plan
+    whole = setup.dose(plan.estimate.frames / plan.estimate.full_scan_frames, 0, optics)
+    fluence = {"unblanked_fluence_e_nm2": whole.unblanked_fluence_e_nm2}
+    return plan.model_copy(
+        update={"optics": optics, "estimate": plan.estimate.model_copy(update=fluence)}
+    )

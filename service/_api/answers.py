@@ -1,5 +1,6 @@
 """Arrays and files as HTTP answers."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -28,4 +29,4 @@ class ScratchFile(FileResponse):
         try:
             await super().__call__(scope, receive, send)
         finally:
-            Path(self.path).unlink(missing_ok=True)
+            await asyncio.to_thread(Path(self.path).unlink, missing_ok=True)

@@ -6,6 +6,7 @@ from sparse4d import __version__
 from sparse4d.service import _page
 from sparse4d.service._api import (
     acquisition_routes,
+    cancel_routes,
     detector_routes,
     download_routes,
     image_routes,
@@ -39,7 +40,7 @@ def make_app(backend: Backend | None) -> FastAPI:
     )
     app.state.backend = backend
     for routes in (
-        *(detector_routes, plan_routes, acquisition_routes),
+        *(cancel_routes, detector_routes, plan_routes, acquisition_routes),
         *(image_routes, reconstruction_routes, download_routes),
     ):
         app.include_router(routes.router, prefix="/v1", responses=problems.RESPONSES)

@@ -5,12 +5,12 @@ import shutil
 from pathlib import Path
 
 from sparse4d._api import PlanStatus, Stop
+from sparse4d._detector import DetectorInfo
 from sparse4d._scan import grid_shape
-from sparse4d._settings import Settings
 from sparse4d.service._config import Limits
 from sparse4d.service._refusal import Refusal
 
-_JUDGED_IMAGES = ("bf", "abf", "laadf", "dpc", "com_y", "com_x")
+_TIMING_TOLERANCE = 1.02  # a camera states its frame time only so closely
 _IMAGE_BYTES_PER_POSITION = 128  # a pass's images, and room to replace them
 _FLUENCE_NEEDS = "give the dwell, probe_current_pa and scan_step_nm"
 
@@ -30,21 +30,18 @@ def check_fluence(plan: PlanStatus, visits: int | None, limits: Limits) -> None:
         raise Refusal(422, f"{detail} positions, or lower the dwell", "plan.scan.ratio")
 
 
-def check_stop(stop: Stop, plan: PlanStatus, settings: Settings, passes: int | None) -> None:
-    if plan.scan.order != "progressive":
-        detail = "a scan that may stop early must cover the field evenly; use the order progressive"
-        raise Refusal(422, detail, "plan.scan.order")
-    if passes != 1:
-        raise Refusal(422, "a series cannot have a stop rule; leave one of them out", "repeats")
-    if stop.psnr_db is None:
+def check_dwell(plan: PlanStatus, detector: DetectorInfo) -> None:
+    """In a hand-over the user's generator is the clock, and does not wait for the camera."""
+    dwell_ms, seconds = plan.scan.dwell_ms, plan.estimate.seconds
+    if not (detector.hand_over and dwell_ms and seconds):
         return
-    judged = (*_JUDGED_IMAGES, *(detector.name for detector in settings.virtual_detectors))
-    if stop.image not in judged:
-        detail = f"{stop.image} has no quality figure; choose one of {', '.join(judged)}"
-        raise Refusal(422, detail, "stop.image")
-    if settings.method == "none":
-        detail = "the method none recovers nothing, so it has no quality figure; choose another"
-        raise Refusal(422, detail, "reconstruction.method")
+    if (frame_ms := 1e3 * seconds / plan.estimate.frames) > dwell_ms * _TIMING_TOLERANCE:
+        raise Refusal(
+            422,
+            f"the camera needs {frame_ms:.4g} ms for a frame, so at a dwell of {dwell_ms:.4g} ms "
+            "it would miss triggers and misplace frames; lengthen the dwell, or read fewer rows",
+            "plan.scan.dwell_ms",
+        )
 
 
 def within_budget(count: int, stop: Stop | None, plan: PlanStatus, visited: int = 0) -> int:

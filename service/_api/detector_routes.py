@@ -1,23 +1,34 @@
 """The detectors as users see them, and the routes that their drivers call."""
 
+import asyncio
 import contextlib
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Header, Request, Response
 
 from sparse4d._api import DetectorStatus
-from sparse4d.service._api.backend import Shared
-from sparse4d.service._driver_protocol import ROUTE, Announcement, Armed, DriverJob, Failure
+from sparse4d.service._api.backend import Backend, Shared
+from sparse4d.service._commands import Claim, DriverEnded, Health, MayExpose
+from sparse4d.service._driver_protocol import (
+    ROUTE,
+    Announcement,
+    BeamReport,
+    EarlyEnd,
+    JobName,
+    StopOrder,
+)
 from sparse4d.service._refusal import Refusal
 
 router = APIRouter(tags=["detectors"])
+
+_ASK_WORKER_EVERY_S = 0.25
 
 
 @router.get("/detectors")
 async def list_detectors(backend: Shared) -> list[DetectorStatus]:
     """Each configured detector: its sensor, optics, what it does in hardware, and if it is busy."""
     with contextlib.suppress(Refusal):  # while the worker restarts, its scans go on
-        backend.detectors.busy = (await backend.ask("health", 2))["busy"]
+        backend.detectors.busy = (await backend.ask(Health(), 2)).busy
     return [backend.detectors.status(name) for name in backend.config.detectors]
 
 
@@ -43,21 +54,52 @@ async def claim(
     detectors = backend.detectors
     detectors.hear(name, announcement)
     work_came = detectors.work_came
-    found = announcement.info and await backend.ask("claim", detector=name, token=idempotency_key)
-    if not found:
+    job = await backend.ask(Claim(name, idempotency_key)) if announcement.info else None
+    if job is None:
         # The driver asks again, so that a job never goes to one that has died meanwhile.
         await detectors.wait_for(work_came)
         return Response(status_code=204)
-    job = DriverJob.model_validate(found)
-    job = job.model_copy(update={"status": backend.with_stream(job.status, request)})
+    status = await asyncio.to_thread(backend.with_stream, job.status, request)
+    job = job.model_copy(update={"status": status})
     return Response(job.model_dump_json(), media_type="application/json")
 
 
 @for_drivers.post("/armed")
-async def armed(body: Armed, backend: Shared) -> bool:
-    return bool(await backend.ask("armed", **dict(body)))
+async def armed(job: JobName, backend: Shared) -> bool:
+    """Answer whether the beam may start."""
+    cancels = backend.beams.cancels
+    wanted = job.id not in cancels and await backend.ask(MayExpose(job.id, job.start, True))
+    return wanted and job.id not in cancels
 
 
-@for_drivers.post("/failure", status_code=204)
-async def failure(body: Failure, backend: Shared) -> None:
-    await backend.ask("driver_failed", **dict(body))
+@for_drivers.post("/await-stop")
+async def await_stop(job: JobName, backend: Shared) -> StopOrder | None:
+    """A driver keeps this request open all through a job, so a cancel needs only answer it."""
+    beams = backend.beams
+    cancelled = asyncio.create_task(beams.until(lambda: job.id in beams.cancels, None))
+    ended = asyncio.create_task(_has_ended(backend, job))
+    try:
+        done, _ = await asyncio.wait([cancelled, ended], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        cancelled.cancel()
+        ended.cancel()
+    return "cancelled" if cancelled in done else "ended" if ended.result() else None
+
+
+async def _has_ended(backend: Backend, job: JobName) -> bool:
+    """The worker knows even when a full disk keeps it from writing the status."""
+    with contextlib.suppress(Refusal):
+        if not await backend.ask(MayExpose(job.id, job.start), 1):
+            return True
+    await asyncio.sleep(_ASK_WORKER_EVERY_S)
+    return False
+
+
+@for_drivers.post("/beam", status_code=204)
+async def hear_of_beam(name: str, report: BeamReport, backend: Shared) -> None:
+    backend.beams.hear(name, report)
+
+
+@for_drivers.post("/early-end", status_code=204)
+async def end_early(end: EarlyEnd, backend: Shared) -> None:
+    await backend.ask(DriverEnded(end.id, end.start, end.ending, end.reason))

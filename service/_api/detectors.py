@@ -7,6 +7,7 @@ import time
 from sparse4d._api import DetectorStatus
 from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError
+from sparse4d.service._api.beams import Beams
 from sparse4d.service._config import Config
 from sparse4d.service._driver_protocol import CLAIM_WAIT_S, Announcement
 from sparse4d.service._refusal import Refusal
@@ -16,8 +17,8 @@ _PATIENCE_S = 3.0  # for a driver that is restarting, or finishing a scan
 
 
 class Detectors:
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, beams: Beams) -> None:
+        self._config, self._beams = config, beams
         self._heard: dict[str, tuple[float, Announcement]] = {}
         self.busy: dict[str, str] = {}
         """Each busy detector's acquisition, as the worker last said."""
@@ -45,6 +46,8 @@ class Detectors:
         acquisition = self.busy.get(name)
         # A driver says nothing while it scans.
         problem = None if acquisition else self._problem(name)
+        if alarm := self._beams.alarm(name):
+            problem = alarm.warning
         return DetectorStatus(
             **dict(self._info(name) or DetectorInfo()),
             name=name,
@@ -52,7 +55,12 @@ class Detectors:
             problem=problem,
             busy=acquisition is not None,
             acquisition=acquisition,
+            beam_may_be_on=alarm is not None,
         )
+
+    def require_blanked(self, name: str) -> None:
+        if alarm := self._beams.alarm(name):
+            raise Refusal(409, f"{alarm.warning} Nothing can start yet.", "plan.detector")
 
     async def describe(self, name: str, *, to_expose: bool = False) -> DetectorInfo:
         """Planning makes do with what a driver said earlier; an exposure needs it now."""
@@ -62,6 +70,8 @@ class Detectors:
             raise Refusal(422, str(error), "plan.detector") from None
         deadline = time.monotonic() + _PATIENCE_S
         while True:
+            if to_expose:
+                self.require_blanked(name)
             info, problem = self._info(name), self._problem(name)
             if info is not None and not (to_expose and problem):
                 return info

@@ -1,13 +1,16 @@
 """What was measured, and what was recovered, as files."""
 
+import numpy as np
 from fastapi import APIRouter, Response
 
 from sparse4d.service._api.answers import MEDIA_TYPES, ScratchFile, documented
-from sparse4d.service._api.backend import Folder, Shared, ShownPass
+from sparse4d.service._api.backend import Folder, PassOrAll, Shared, ShownPass
+from sparse4d.service._commands import WriteCube
 from sparse4d.service._control import ask_worker
 from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.pass_index import PassIndex
 from sparse4d.service._store.records import Setup
-from sparse4d.service._store.stored import provenance, read_measurement, read_reconstruction
+from sparse4d.service._store.stored import measurement_of, provenance, with_references
 
 router = APIRouter(prefix="/acquisitions/{id}", tags=["results"])
 
@@ -15,18 +18,31 @@ _CUBE_S = 3600.0
 
 
 @router.get("/frames.h5", response_class=Response, responses=documented("h5"))
-def download_frames(folder: Folder, backend: Shared, pass_number: ShownPass = None) -> Response:
-    """The frames as they arrived (`/frames`), with their positions (`/positions`)."""
-    from sparse4d.service._outputs.frames import write_frames
+def download_frames(folder: Folder, backend: Shared, passes: PassOrAll = None) -> Response:
+    """The frames as they arrived (`/frames`), with their positions (`/positions`).
 
-    setup = Setup.read(folder.setup)
-    number = folder.read_status().shown_pass if pass_number is None else pass_number
-    measurement = folder.journal(number).exists() and read_measurement(folder, setup, number)
-    if not measurement or not len(measurement.positions):
-        raise Refusal(404, f"no frame of pass {number} is stored")
-    newest = read_reconstruction(folder, folder.reconstructions()[-1])
-    path = backend.store.scratch_file()
-    write_frames(path, measurement, newest.optics, provenance(setup, newest, number))
+    With `pass=all`, `/pass` gives each frame's pass. Second exposures are in `/exposed_again`.
+    """
+    from sparse4d.service._outputs.frames import PassFrames, write_passes
+
+    setup, number = Setup.read(folder.setup), passes
+    if number is None:
+        number = folder.read_status().shown_pass
+    found = []
+    for each in folder.passes() if number == "all" else [number]:
+        if folder.journal(each).exists():
+            index = PassIndex(folder, each, setup.plan.estimate.frame_shape)
+            measurement = measurement_of(setup, index, np.flatnonzero(index.stored))
+            indices, frames = index.second_frames()
+            found += [PassFrames(each, measurement, index.listed.positions[indices], frames)]
+    if not (found := [one for one in found if len(one.measurement.positions)]):
+        raise Refusal(
+            404, "no frame is stored" if number == "all" else f"no frame of pass {number} is stored"
+        )
+    found[0] = found[0]._replace(measurement=with_references(folder, found[0].measurement))
+    newest, path = folder.newest_reconstruction(), backend.store.scratch_file()
+    origin = provenance(setup, newest, found[0].number) | {"pass": number}
+    write_passes(path, found, newest.optics, origin, numbered=number == "all")
     return ScratchFile(path, media_type=MEDIA_TYPES["h5"], filename=f"{setup.id}-frames.h5")
 
 
@@ -35,6 +51,5 @@ def download_cube(folder: Folder, backend: Shared, pass_number: ShownPass = None
     """The recovered 4D data, with a mask of the positions that were measured."""
     status = folder.read_status()
     number = status.shown_pass if pass_number is None else pass_number
-    made = ask_worker(backend.store, "cube", _CUBE_S, id=status.id, pass_number=number)
-    path = backend.store.scratch / made["file"]
+    path = backend.store.scratch / ask_worker(backend.store, WriteCube(status.id, number), _CUBE_S)
     return ScratchFile(path, media_type=MEDIA_TYPES["h5"], filename=f"{status.id}-cube.emd")

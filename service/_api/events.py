@@ -42,16 +42,17 @@ class EventStream(StreamingResponse):
 async def _events(
     backend: Backend, folder: AcquisitionFolder, request: Request, follow: bool
 ) -> AsyncIterator[str]:
-    sent_file, sent_news, sent_at = None, None, 0.0
+    sent_source, sent_news, sent_at = None, None, 0.0
     with contextlib.suppress(FileNotFoundError):  # it has been deleted
         while not backend.closing:
-            quiet_s, file = time.monotonic() - sent_at, _status_file(folder)
-            if file != sent_file or not file:
-                status = folder.read_status()
-                news = status.revision, status.state, status.ready
+            quiet_s, file = time.monotonic() - sent_at, await asyncio.to_thread(_file, folder)
+            source = file, folder.path.name in backend.beams.cancels, backend.alarms()
+            if source != sent_source or not file:
+                status = await backend.status(folder, request)
+                news = status.revision, status.state, status.ready, status.beam_may_be_on
                 if news != sent_news or quiet_s >= _COUNTS_EVERY_S:
-                    yield f"data: {backend.with_stream(status, request).model_dump_json()}\n\n"
-                    sent_file, sent_news, sent_at = file, news, time.monotonic()
+                    yield f"data: {status.model_dump_json()}\n\n"
+                    sent_source, sent_news, sent_at = source, news, time.monotonic()
                     if status.state in ENDED and not follow:
                         return
             elif quiet_s >= _HEARTBEAT_S:
@@ -60,7 +61,7 @@ async def _events(
             await asyncio.sleep(_POLL_S)
 
 
-def _status_file(folder: AcquisitionFolder) -> bytes:
+def _file(folder: AcquisitionFolder) -> bytes:
     """Comparing the bytes is far cheaper than parsing them."""
     try:
         return folder.status.read_bytes()

@@ -26,6 +26,7 @@ _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::\d{1,5})?")
 _ALL_BUT_BRACKETS = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL)
 # These hold no data, and the page needs them before it can ask for the token.
 _STATIC = re.compile(r"/|/page/[^/]+|/docs(/[^/]+)?|/openapi\.json")
+_STOP_ROUTES = ("/cancel", "/await-stop", "/beam")  # they must always get through
 _EXTRA_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}
 
 
@@ -79,7 +80,7 @@ class Guard:
             raise Refusal(403, "another web site may not use this service; open its own page")
         if path != "/health":
             self._check_token(headers.get("authorization", ""))
-        if not self._private and not path.endswith("/cancel"):  # Stop must always get through
+        if not self._private and not path.endswith(_STOP_ROUTES):
             self._check_rate(scope["client"][0] if scope.get("client") else "")
 
     def _is_ours(self, host: str) -> bool:

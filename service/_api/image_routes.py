@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, Path, Request, Response
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import Folder, Shared, ShownPass
 from sparse4d.service._api.images import ImageFormat, View, shown
+from sparse4d.service._commands import WritePattern
 from sparse4d.service._control import ask_worker
 from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._outputs.png import image_png
@@ -66,10 +67,10 @@ def get_pattern(
         (row, column), (rows, columns) = map(int, where.split(",")), revision.arrays[MEASURED].shape
         if row >= rows or column >= columns:
             raise Refusal(404, f"{where} is outside the {rows}x{columns} scan; count from 0")
-        place = {"pass_number": revision.record.pass_number, "row": row, "column": column}
-        made = ask_worker(backend.store, "pattern", _PATTERN_S, id=folder.path.name, **place)
-        file = backend.store.scratch / made["file"]
-        pattern, measured = np.load(file, allow_pickle=False), made["measured"]
+        command = WritePattern(folder.path.name, revision.record.pass_number, (row, column))
+        name, measured = ask_worker(backend.store, command, _PATTERN_S)
+        file = backend.store.scratch / name
+        pattern = np.load(file, allow_pickle=False)
         file.unlink()
     return Response(
         image_png("pattern", pattern) if format == "png" else image_npy(pattern),

@@ -9,11 +9,10 @@ import numpy as np
 from fastapi import Query, Request, Response
 from fastapi.responses import StreamingResponse
 from numpy.typing import NDArray
-from pydantic import Field
 
-from sparse4d._api import MAX_PASSES
 from sparse4d._errors import InputError
 from sparse4d.service._api.answers import MEDIA_TYPES
+from sparse4d.service._api.backend import PassOrAll
 from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._outputs.png import image_png
 from sparse4d.service._outputs.record import record_json
@@ -32,10 +31,7 @@ _LARGEST_TIFF_STACK_BYTES = 2**29
 class View:
     """An image's query."""
 
-    passes: Annotated[
-        Annotated[int, Field(ge=0, le=MAX_PASSES)] | Literal["all"] | None,
-        Query(alias="pass", description="One pass of a series, or `all` for their stack."),
-    ] = None
+    passes: PassOrAll = None
     measured: Annotated[bool, Query(description="Only the frames' own values.")] = False
     low: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's black.")] = None
     high: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's white.")] = None

@@ -37,7 +37,7 @@ FormOfList = Annotated[
 ]
 
 
-async def _stored_plan(id: str, backend: Shared) -> PlanStatus:
+def _stored_plan(id: str, backend: Shared) -> PlanStatus:
     return backend.plans.get(id)
 
 

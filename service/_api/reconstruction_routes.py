@@ -12,6 +12,7 @@ from sparse4d.service._api.answers import documented
 from sparse4d.service._api.backend import Folder, Shared
 from sparse4d.service._api.image_routes import ImageName
 from sparse4d.service._api.images import ImageFormat, Images, View
+from sparse4d.service._commands import CancelReconstruction, Reconstruct
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.stored import read_reconstruction
@@ -28,7 +29,7 @@ _EXAMPLES: dict[str, Any] = {
 }
 
 
-async def _number(
+def _number(
     folder: Folder, reconstruction: Annotated[int, Path(ge=0, lt=2**31, examples=[0])]
 ) -> int:
     if not folder.reconstruction(reconstruction).exists():
@@ -48,13 +49,11 @@ async def reconstruct(
 ) -> ReconstructionStatus:
     """Make the images again with other settings. The newest are also the acquisition's."""
     given = changes.model_dump(mode="json", exclude_unset=True)
-    made = await backend.ask("reconstruct", id=folder.path.name, changes=given)
-    response.headers["Location"] = (
-        f"/v1/acquisitions/{folder.path.name}/reconstructions/{made['id']}"
-    )
-    deadline = time.monotonic() + _QUICK_S * made["quick"]
+    number, quick = await backend.ask(Reconstruct(folder.path.name, given))
+    response.headers["Location"] = f"/v1/acquisitions/{folder.path.name}/reconstructions/{number}"
+    deadline = time.monotonic() + _QUICK_S * quick
     while True:
-        status = _status(folder, int(made["id"]))
+        status = await asyncio.to_thread(_status, folder, number)
         if status.state in ("complete", "failed") or time.monotonic() >= deadline:
             return status
         await asyncio.sleep(0.005)
@@ -67,7 +66,7 @@ def list_reconstructions(folder: Folder) -> list[ReconstructionStatus]:
 
 
 @router.get("/{reconstruction}")
-async def get_reconstruction(folder: Folder, number: Number) -> ReconstructionStatus:
+def get_reconstruction(folder: Folder, number: Number) -> ReconstructionStatus:
     """Its state, settings and report."""
     return _status(folder, number)
 
@@ -77,8 +76,8 @@ async def cancel_reconstruction(
     folder: Folder, number: Number, backend: Shared
 ) -> ReconstructionStatus:
     """Give up on one that takes too long. The frames and all earlier images stay."""
-    await backend.ask("cancel_reconstruction", id=folder.path.name, number=number)
-    return _status(folder, number)
+    await backend.ask(CancelReconstruction(folder.path.name, number))
+    return await asyncio.to_thread(_status, folder, number)
 
 
 @router.get(

@@ -23,7 +23,7 @@ from sparse4d.service._config import Config, Tls
 from sparse4d.service._lifeline import Lifeline
 from sparse4d.service._outputs.png import colour_map
 
-_MOST_CONNECTIONS = 1000
+_MOST_CONNECTIONS = 240 if sys.platform == "win32" else 1000  # there a loop takes 512 sockets
 _URGENT_THREADS = 32
 _M_ARENA_MAX = -8
 
@@ -46,7 +46,9 @@ def run_api(
         private: _server(Guard(app, backend, private=True), None),
     }
     threading.Thread(target=_warm_up, args=(backend,), daemon=True).start()
-    asyncio.run(_serve(servers, backend, lifeline))
+    # Windows' default loop cannot serve a socket that an earlier process has served.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(_serve(servers, backend, lifeline))
 
 
 def _share_one_heap() -> None:

@@ -1,10 +1,11 @@
 """What each Idempotency-Key started, so that a repeated request never exposes twice."""
 
+import contextlib
 import hashlib
 
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import Store
-from sparse4d.service._store.records import KeyRecord
+from sparse4d.service._store.records import KeyRecord, Setup
 
 
 def digest(text: str) -> str:
@@ -24,6 +25,15 @@ def already_started(store: Store, key: str | None, request: str) -> str | None:
         )
     # The key is written first, so a crash may leave one whose acquisition never began.
     return record.acquisition if store.has(record.acquisition) else None
+
+
+def newest_exposure_of(store: Store, key: str) -> str | None:
+    """Return the acquisition whose scan or last extension the key's digest asked for, if any."""
+    with contextlib.suppress(FileNotFoundError):
+        found = KeyRecord.read(store.key(key)).acquisition
+        if Setup.read(store.acquisition(found).setup).sections[-1].key == key:
+            return found
+    return None
 
 
 def mark_deleted(store: Store, key: str | None) -> None:

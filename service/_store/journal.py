@@ -43,26 +43,34 @@ class Entry(NamedTuple):
 
 
 def read_entries(path: Path, frame_shape: tuple[int, int]) -> Iterator[Entry]:
-    """Yield every intact record. A torn or damaged one is passed over."""
+    """Yield every intact record. A torn or damaged one is passed over, and so is such a header."""
     with path.open("rb") as file:
-        _check_header(path, file.read(_FILE_HEADER.size), frame_shape)
+        damage = _header_damage(path, file.read(_FILE_HEADER.size), frame_shape)
         offset: int | None = _FILE_HEADER.size
         while offset is not None:
             if entry := _read_entry(file, offset, frame_shape[0] * frame_shape[1]):
+                if entry.kind != END:
+                    damage = None  # each record's size and checksum vouch for it
                 yield entry
                 offset = entry.stop
             else:
                 offset = _next_magic(file, offset + 1)
+    if damage:
+        raise InputError(f"{path.name} {damage}")
 
 
-def _check_header(path: Path, header: bytes, frame_shape: tuple[int, int]) -> None:
+def _header_damage(path: Path, header: bytes, frame_shape: tuple[int, int]) -> str | None:
     if len(header) < _FILE_HEADER.size or not header.startswith(_FILE_MAGIC):
-        raise InputError(f"{path.name} does not begin as a sparse4d journal does")
-    _, version, *shape = _FILE_HEADER.unpack(header)
+        return "does not begin as a sparse4d journal does"
+    _, version, rows, columns = _FILE_HEADER.unpack(header)
     if version > FORMAT_VERSION:
         raise NewerFormatError(path, version)
-    if tuple(shape) != frame_shape:
-        raise InputError(f"{path.name} holds frames of {shape}, not its plan's {frame_shape}")
+    if (rows, columns) == frame_shape:
+        return None
+    damage = f"holds frames of {(rows, columns)}, not its plan's {frame_shape}"
+    if rows * columns == frame_shape[0] * frame_shape[1]:  # its records would pass for the plan's
+        raise InputError(f"{path.name} {damage}")
+    return damage
 
 
 def _read_entry(file: BinaryIO, offset: int, pixels: int) -> Entry | None:

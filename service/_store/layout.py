@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from sparse4d._api import AcquisitionStatus
+from sparse4d._api import AcquisitionStatus, ReconstructionStatus
 from sparse4d._errors import InputError
 from sparse4d._scan_list import ScanList
 from sparse4d.service._store.files import make_folder, patiently, write_whole
 from sparse4d.service._store.records import (
     FORMAT_VERSION,
     NewerFormatError,
+    ReconstructionRecord,
     Setup,
     StatusRecord,
 )
@@ -61,6 +62,10 @@ class AcquisitionFolder:
     def journal(self, pass_number: int) -> Path:
         return self.scan_list(pass_number).with_name("frames.journal")
 
+    def second_journal(self, pass_number: int) -> Path:
+        """Frames of positions that were exposed again."""
+        return self.scan_list(pass_number).with_name("exposed-again.journal")
+
     def recovery_cache(self, pass_number: int) -> Path:
         return self.scan_list(pass_number).with_name("recovery-cache.npz")
 
@@ -80,11 +85,23 @@ class AcquisitionFolder:
     def read_status_record(self) -> StatusRecord:
         """Return the status, or the first one if a power cut has taken the file."""
         try:
-            return StatusRecord.read(self.status)
+            record = StatusRecord.read(self.status)
         except NewerFormatError:
             raise
         except (FileNotFoundError, ValueError):
             return StatusRecord(status=Setup.read(self.setup).first_status())
+        return record if "first" in record.status.model_fields_set else self._completed(record)
+
+    def newest_reconstruction(self) -> ReconstructionStatus:
+        return ReconstructionRecord.read(self.reconstruction(self.reconstructions()[-1])).status
+
+    def _completed(self, record: StatusRecord) -> StatusRecord:
+        """The first release stored neither `first` nor the unblanked fluence."""
+        setup, status = Setup.read(self.setup), record.status
+        optics = self.newest_reconstruction().optics
+        dose = setup.dose(status.dose.visited_fraction, status.dose.saved_fraction, optics)
+        added = {"first": setup.sections[status.extensions].start, "dose": dose}
+        return record.model_copy(update={"status": status.model_copy(update=added)})
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._api import Missing
+from sparse4d._scan_list import ScanList
 from sparse4d.service._store.journal import END, PIXEL_TYPES, Entry, JournalFrames, read_entries
 from sparse4d.service._store.layout import AcquisitionFolder, read_scan_list
 from sparse4d.service._store.records import Section
@@ -29,6 +30,11 @@ def missing_from(stored: NDArray[np.bool_], first: int = 0) -> Missing:
     )
 
 
+def _equal(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.bool_]:
+    same = (one == other) | ((one != one) & (other != other))
+    return np.asarray(same.all(axis=(1, 2)))
+
+
 class PassIndex:
     def __init__(self, folder: AcquisitionFolder, number: int, frame_shape: tuple[int, int]):
         self.number, self.frame_shape, self.path = number, frame_shape, folder.journal(number)
@@ -39,9 +45,25 @@ class PassIndex:
         """(sent, exposed) of each `end` message."""
         self._offsets = np.zeros(len(self.listed), np.int64)
         self._types = np.zeros(len(self.listed), np.uint8)
+        self.second_path = folder.second_journal(number)
+        self.exposed_again: dict[int, list[Entry]] = {}
+        """By list index, the frames that came after a different one."""
+        self.read_bytes = 0
         if self.path.exists():
+            self.read_bytes = self.path.stat().st_size
             for entry in read_entries(self.path, frame_shape):
                 self.add(entry)
+        if self.second_path.exists():
+            for entry in read_entries(self.second_path, frame_shape):
+                self.add_second(entry)
+
+    def lengthen(self, listed: ScanList) -> None:
+        more = (0, len(listed) - len(self.listed))
+        self.listed, self.stored = listed, np.pad(self.stored, more)
+        self._offsets, self._types = np.pad(self._offsets, more), np.pad(self._types, more)
+
+    def add_second(self, entry: Entry) -> None:
+        self.exposed_again.setdefault(entry.first, []).append(entry)
 
     def add(self, entry: Entry) -> None:
         if entry.kind == END:
@@ -57,6 +79,12 @@ class PassIndex:
     @property
     def stored_through(self) -> int:
         return len(self.stored) if self.count == len(self.stored) else int(self.stored.argmin())
+
+    def is_whole(self, section: Section) -> bool:
+        return bool(self.stored[section.start : section.budget_end].all())
+
+    def has_heard_of(self, section: Section) -> bool:
+        return self.sent_through(section) > section.start or self.end_of(section) is not None
 
     def end_of(self, section: Section) -> tuple[int, int] | None:
         """Return (sent, exposed) if the section's sender has said that it is done."""
@@ -76,16 +104,36 @@ class PassIndex:
     def exposed_through(self, section: Section) -> int:
         return max(self.sent_through(section), (self.end_of(section) or (0, 0))[1])
 
+    def exposed_at_most(self, section: Section) -> int:
+        """Without its sender's word, a scan that broke off may have gone on exposing."""
+        known = self.exposed_through(section)
+        return known if self.end_of(section) else max(known, section.budget_end)
+
     def exposed(
         self, sections: Sequence[Section], *, unless_ruled_out: bool = False
     ) -> NDArray[np.int32]:
-        """Return the positions known to have taken dose, or all that may have."""
-        pieces = []
-        for section in sections:
-            unsure = unless_ruled_out and self.end_of(section) is None
-            stop = section.end if unsure else self.exposed_through(section)
-            pieces.append(self.listed.positions[section.start : stop])
-        return np.concatenate(pieces)
+        """Return the position of each visit that is known, or of all that may have been made."""
+        through = self.exposed_at_most if unless_ruled_out else self.exposed_through
+        pieces = [self.listed.positions[section.start : through(section)] for section in sections]
+        return np.concatenate([*pieces, self.listed.positions[self.second_frames()[0]]])
+
+    def holds(self, indices: NDArray[np.intp], frames: NDArray[Any]) -> NDArray[np.bool_]:
+        """Return for each frame whether its place in the list, a stored one, has its values."""
+        held = _equal(self.frames(indices)[:], frames)
+        for at in np.flatnonzero(~held):
+            if entries := self.exposed_again.get(int(indices[at])):
+                held[at] = _equal(self._second_frames(entries)[:], frames[at]).any()
+        return held
+
+    def second_frames(self) -> tuple[NDArray[np.intp], JournalFrames]:
+        """Return the list indices and the frames of second exposures."""
+        entries = [entry for _, group in sorted(self.exposed_again.items()) for entry in group]
+        return np.array([e.first for e in entries], np.intp), self._second_frames(entries)
+
+    def _second_frames(self, entries: Sequence[Entry]) -> JournalFrames:
+        offsets = np.array([entry.offset for entry in entries], np.int64)
+        types = np.array([PIXEL_TYPES.index(entry.kind) for entry in entries], np.uint8)
+        return JournalFrames(self.second_path, self.frame_shape, offsets, types)
 
     def in_arrival_order(self) -> NDArray[np.intp]:
         indices = np.flatnonzero(self.stored)

@@ -1,6 +1,7 @@
 """The JSON records that the store keeps."""
 
 import json
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import Self
@@ -11,14 +12,17 @@ from sparse4d import __version__
 from sparse4d._api import (
     AcquisitionStatus,
     Dose,
+    Ending,
     FrameCounts,
     Passes,
     PlanStatus,
     ReconstructionStatus,
     Stop,
 )
+from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
 from sparse4d._model import Model
+from sparse4d._optics import Optics
 from sparse4d._scan import grid_shape
 from sparse4d._settings import Settings
 from sparse4d.service._store.files import patiently, write_whole
@@ -62,6 +66,8 @@ class Section(Model):
     """A driver has been told to run it, which happens at most once."""
     key: str | None = None
     """A digest of the Idempotency-Key that asked for it."""
+    ended_by: Ending | None = None
+    """Set once an extension follows it."""
 
 
 class Setup(Record):
@@ -99,9 +105,27 @@ class Setup(Record):
             scan_shape=grid_shape(self.plan.scan),
             frame_shape=self.plan.estimate.frame_shape,
             frames=FrameCounts(planned=self.sections[-1].end * (self.passes or 1)),
-            dose=Dose(),
+            first=self.sections[-1].start,
+            dose=self.dose(0, 0, self.plan.optics),
             passes=Passes(planned=self.passes),
             extensions=len(self.sections) - 1,
+        )
+
+    def dose(self, visited_fraction: float, saved_fraction: float, optics: Optics) -> Dose:
+        """`optics` may correct the plan's current and step."""
+        plan, estimate = self.plan, self.plan.estimate
+        known = Optics(
+            probe_current_pa=optics.probe_current_pa or plan.optics.probe_current_pa,
+            scan_step_nm=optics.scan_step_nm or plan.optics.scan_step_nm,
+        )
+        frame_ms = estimate.seconds and 1e3 * estimate.seconds / estimate.frames
+        planned = self.sections[-1].end * (self.passes or 0) / math.prod(grid_shape(plan.scan))
+        return Dose(
+            visited_fraction=visited_fraction,
+            fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, visited_fraction),
+            unblanked_fluence_e_nm2=fluence_e_nm2(known, frame_ms, visited_fraction),
+            saved_fraction=saved_fraction,
+            saved_fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, saved_fraction * planned),
         )
 
 
@@ -115,6 +139,8 @@ class StatusRecord(Record):
     """When the section's first frame came, in seconds since 1970."""
     fault_notes: dict[str, str] = {}
     """What was wrong with the first message of each kind of fault."""
+    unconfirmed: int = 0
+    """Positions without a frame that the dose includes, since no sender has ruled them out."""
 
 
 class ReconstructionRecord(Record):

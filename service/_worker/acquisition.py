@@ -1,18 +1,20 @@
-"""One acquisition's life: armed, acquiring, reconstructing, ended."""
+"""One acquisition in the worker's hands: the events of its life, and its status."""
 
+import contextlib
 import time
 from typing import Any
 
 from numpy.typing import NDArray
 
-from sparse4d._api import ENDED, AcquisitionStatus, Ending, Passes, State
+from sparse4d._api import CANCELLED, ENDED, AcquisitionStatus, Ending, Passes, State
 from sparse4d._wire import EndHeader, FramesHeader
 from sparse4d.service._config import Limits
 from sparse4d.service._logging import log_for
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.records import Section, Setup, StatusRecord
-from sparse4d.service._worker import progress
+from sparse4d.service._worker import life, progress
 from sparse4d.service._worker.intake import Intake
+from sparse4d.service._worker.life import ARMED_PHASES, EXPOSING_PHASES, End, Event, Phase
 from sparse4d.service._worker.reconstructions import Reconstructions
 
 _ARMING_S = 30.0  # for a driver to take the job and arm its camera
@@ -32,17 +34,18 @@ class OpenAcquisition:
         self._record, status = record, record.status
         self.intake = Intake(folder, setup, record)
         self.reconstructions = Reconstructions(folder, status)
-        self.ended_by, self._reason = status.ended_by, record.ending_reason
-        self._ready, self._started, self._late = status.ready, record.started, status.frames.late
-        self._frames, self._dose, self._rate = status.frames, status.dose, status.frames_per_second
-        self._stored_at_start: int | None = None
+        self._phase = life.phase_of(status)
+        self._phase_since = self.pass_began_at = time.monotonic()
+        self._ending = status.ended_by and End(status.ended_by, record.ending_reason or "")
+        self._pace = progress.Pace(record.started, status.frames_per_second)
+        dose = status.dose
+        self._progress = progress.Progress(
+            status.frames, dose.visited_fraction, dose.saved_fraction, record.unconfirmed
+        )
+        self._must_count = self._must_be_durable = False
         self.claimed_by: str | None = None
-        self._counts_changed = self._must_be_durable = False
-        self._heard_at = self.pass_began_at = self._first_at = time.monotonic()
         self.served_at = 0.0
         """When one of its final reconstructions last began."""
-        self._gaps_until: float | None = None
-        self._drain_until: float | None = None
 
     @property
     def setup(self) -> Setup:
@@ -59,112 +62,111 @@ class OpenAcquisition:
 
     @property
     def exposing(self) -> bool:
-        return self.ended_by is None
+        return self._phase in EXPOSING_PHASES
 
     @property
     def receiving(self) -> bool:
-        return self.exposing or self._drain_until is not None
+        return self._phase is not Phase.OVER
 
     def resume(self, service_run: str) -> None:
         """Pick up where an earlier worker stopped."""
-        extension_unannounced = self.status.extensions != len(self.setup.sections) - 1
-        if self.status.state in ENDED and not extension_unannounced:
+        unannounced = self.status.extensions != len(self.setup.sections) - 1
+        if self.status.state in ENDED and not unannounced:
             return
         counts = self.intake.recount()
-        self._counts_changed = True
-        if extension_unannounced:
-            self.ended_by = None
+        self._must_count = True
+        if self.exposing and self.intake.index().has_heard_of(self.section):
+            self._happen(Event.MESSAGE)
         # Whoever asked for a section that no driver has taken may have been told that it failed.
-        untaken = extension_unannounced or (self.setup.driven and not self.section.claimed)
-        if self.exposing and (untaken or self.section.service_run != service_run):
-            self.end("restart", _RESTARTED)
-            self._drain_until = None
+        untaken = self.setup.driven and not self.section.claimed
+        if unannounced or (self.exposing and (untaken or self.section.service_run != service_run)):
+            if untaken:
+                self._rule_out_exposure()
+            self._phase, self._ending = Phase.OVER, End("restart", _RESTARTED)
+            self._must_be_durable = True
         if self.exposing:
             counts.pop(self.intake.current_pass, None)
         self.reconstructions.resume(counts)
 
-    def change_sections(self, sections: tuple[Section, ...]) -> None:
-        setup = self.setup.model_copy(update={"sections": sections})
-        setup.write(self.folder.setup)
-        self.intake.setup = setup
-
-    def begin_extension(self, section: Section) -> None:
-        self.change_sections((*self.setup.sections, section))
-        self.intake.close()  # its index is of the shorter list
-        self.ended_by = self._reason = self._started = self._stored_at_start = None
-        self.claimed_by = self._gaps_until = None
-        self._ready = not self.setup.driven
-        self._heard_at = time.monotonic()
-        self._counts_changed = self._must_be_durable = True
+    def claim(self, token: str) -> None:
+        claimed = self.section.model_copy(update={"claimed": True})
+        self.intake.change_sections((*self.setup.sections[:-1], claimed))
+        self.claimed_by = token
 
     def armed(self) -> None:
-        self._ready, self._heard_at = True, time.monotonic()
+        self._happen(Event.ARMED)
+
+    def extend(self, section: Section) -> None:
+        """The longer list must be in place."""
+        over = self.section.model_copy(update={"ended_by": self.status.ended_by})
+        self.intake.change_sections((*self.setup.sections[:-1], over, section))
+        self._ending = self.claimed_by = None
+        self._pace, self._must_be_durable = progress.Pace(), True
+        self._happen(Event.EXTEND)
 
     def add_frames(self, header: FramesHeader, frames: NDArray[Any]) -> int:
         """Return how many of them were new."""
-        self._counts_changed = True
-        fresh = self.intake.sort_out(header, frames)
-        if not fresh:
+        fresh, again = self.intake.sort_out(header, frames)
+        if not (fresh or again):
             return 0
-        self._reopen()
-        before, pass_before = self.intake.stored, self.intake.current_pass
-        for start, stop in fresh:
-            self.intake.store(header.pass_number, header.first + start, frames[start:stop])
+        pass_before, before = self._expect_news(), self.intake.stored
+        self.intake.store(header, frames, fresh, again, late=not self.exposing)
+        self._heard(header.pass_number, pass_before, header.first + header.count)
         added = self.intake.stored - before
-        self._heard(header.pass_number, pass_before)
-        if not self.exposing:
-            self._late += added
-        if self._started is None:
-            self._started = time.time()
-        if self._stored_at_start is None:
-            self._stored_at_start, self._first_at = self.intake.stored, self._heard_at
-        elif self.exposing and self._heard_at > self._first_at:
-            since_first = self.intake.stored - self._stored_at_start
-            self._rate = since_first / (self._heard_at - self._first_at)
+        if added and self._phase in ARMED_PHASES:
+            self._pace.add(added)
         return added
 
     def add_end(self, header: EndHeader) -> None:
-        pass_before = self.intake.current_pass
-        if self.intake.store_end(header):
-            self._reopen()
-            self._heard(header.pass_number, pass_before)
-
-    def note_counts(self) -> None:
-        self._counts_changed = True
+        if end := self.intake.news_in(header):
+            pass_before = self._expect_news()
+            self.intake.store_end(header.pass_number, *end)
+            self._heard(header.pass_number, pass_before, max(end[1], 1))
 
     def end(self, ending: Ending, reason: str) -> None:
         """Stop the exposure. The final images wait a moment for frames that are on their way."""
         if not self.exposing:
             return
-        self.ended_by, self._reason, self._ready = ending, reason, False
-        sender_is_ours = self.section.claimed and ending not in ("silence", "gaps")
-        wait_s = self._limits.gap_wait_s if sender_is_ours else _QUIET_S
-        self._drain_until = time.monotonic() + wait_s
-        self._counts_changed = self._must_be_durable = True
+        if self._phase is Phase.ARMING:
+            self._rule_out_exposure()
+        self._ending, self._must_be_durable = End(ending, reason, time.time()), True
+        self._happen(Event.END)
         self.log.info("exposure ended by %s: %s", ending, reason)
 
-    def driver_failed(self, ending: Ending, reason: str) -> None:
-        if self.exposing:
+    def cancel(self, asked_at: float) -> None:
+        self.end("cancel", CANCELLED)
+        # A sender that has obeyed the cancel is not at fault for ending short.
+        if self._ending and self._ending.by in ("gaps", "silence") and asked_at < self._ending.at:
+            self._ending = End("cancel", CANCELLED, self._ending.at)
+            self._must_count = self._must_be_durable = True
+
+    def driver_ended(self, ending: Ending, reason: str) -> None:
+        if self._ending is None:
             self.end(ending, reason)
-        else:  # as when the beam would not stop after a cancel: the operator has to know
-            self._reason = f"{self._reason} Then: {reason}"[:2000]
+        elif ending == "detector":  # as when the beam would not stop after a cancel
+            both = f"{self._ending.reason} Then: {reason}"[:2000]
+            self._ending = End(self._ending.by, both, self._ending.at)
             self.log.error("the driver failed after the end: %s", reason)
 
     def end_for_shutdown(self) -> None:
         self.end("restart", _RESTARTED)
 
+    def excuse(self, stalled_s: float) -> None:
+        """Time in which the worker was not listening is nobody's silence."""
+        self._phase_since = min(self._phase_since + stalled_s, time.monotonic())
+
     def advance(self, now: float) -> None:
         """Make whatever change of state is due."""
         if self.exposing:
-            self._watch_list(now)
+            self._watch_list()
         if self.exposing:
             self._watch_clock(now)
-        if self._drain_until is not None and (now >= self._drain_until or self._all_is_in()):
-            self._drain_until = None
+        if self._phase is Phase.DRAINING and (self._is_overdue(now) or self._all_is_in()):
+            self._happen(Event.DRAINED)
             self.reconstructions.want(self.intake.current_pass)
-            if self.ended_by in ("silence", "gaps", "restart", "disk") and self._is_finished():
-                self.ended_by, self._reason = self._planned_ending()
-                self._counts_changed = True
+            by = self._ending and self._ending.by
+            if by in ("plan", "silence", "gaps", "restart", "disk") and self._is_finished():
+                self._end_as_planned()
 
     def sync(self) -> None:
         try:
@@ -176,15 +178,16 @@ class OpenAcquisition:
     def publish(self) -> None:
         """Write the status if it has changed. No frame is counted before it is synced."""
         self.sync()
-        if self._counts_changed:
-            self._frames = progress.frame_counts(self.intake, self.ended_by, self._late)
-            self._dose = progress.dose(self.intake, self.ended_by)
-            self._counts_changed = False
+        if self._must_count:
+            ended_by = self._ending and self._ending.by
+            self._progress = progress.measure(self.intake, ended_by, receiving=self.receiving)
+            self._must_count = False
         record = StatusRecord(
             status=self._status_now(),
-            ending_reason=self._reason,
-            started=self._started,
+            ending_reason=self._ending and self._ending.reason,
+            started=self._pace.started,
             fault_notes=self.intake.fault_notes,
+            unconfirmed=self._progress.unconfirmed,
         )
         if record != self._record:
             new_state = record.status.state != self.status.state
@@ -193,112 +196,130 @@ class OpenAcquisition:
             if new_state:
                 self.log.info("%s, %d frames stored", record.status.state, self.intake.stored)
 
-    def _reopen(self) -> None:
+    def _happen(self, event: Event) -> None:
+        if (phase := life.after(self._phase, event)) is None:
+            return
+        self._phase, self._phase_since, self._must_count = phase, time.monotonic(), True
+        if phase is Phase.ARMING and not self.setup.driven:
+            self._happen(Event.ARMED)  # the user's own software needs no arming
+
+    def _rule_out_exposure(self) -> None:
+        """A driver that has not armed will not get leave to start the beam."""
+        start = self.section.start
+        with contextlib.suppress(OSError, ValueError):  # then the whole list counts as exposed
+            self.intake.store_end(self.intake.current_pass, start, start and start + 1)
+
+    def _end_as_planned(self) -> None:
+        _, then, failure = (self._ending.reason if self._ending else "").partition(" Then: ")
+        ending, reason = progress.planned_ending(self.intake)
+        self._ending = End(ending, reason + then + failure)
+
+    def _expect_news(self) -> int:
         """Before an ended acquisition grows, say on disk that it has to be counted again."""
-        self._counts_changed = True
         if not self.exposing:
-            self._drain_until = max(self._drain_until or 0, time.monotonic() + _QUIET_S)
+            self._happen(Event.MESSAGE)
             if self.status.state in ENDED:
                 self.publish()
-                self._counts_changed = True
+        self._must_count = True
+        return self.intake.current_pass
 
-    def _heard(self, pass_number: int, pass_before: int) -> None:
-        self._heard_at = time.monotonic()
+    def _heard(self, pass_number: int, pass_before: int, through: int) -> None:
         if pass_number < pass_before:
             self.reconstructions.want(pass_number)
-        elif pass_number > pass_before:
+            return
+        if pass_number > pass_before:
             self._pass_is_over(pass_before)
+        if through > self.section.start:
+            self._happen(Event.MESSAGE)
 
     def _pass_is_over(self, number: int) -> None:
         self.reconstructions.want(number)
-        self.pass_began_at = self._heard_at = time.monotonic()
-        self._counts_changed = True
-
-    def _pass_is_whole(self) -> bool:
-        return bool(self.intake.index().stored[self.section.start : self.section.budget_end].all())
+        self.pass_began_at = time.monotonic()
+        self._happen(Event.NEXT_PASS)
 
     def _is_finished(self) -> bool:
-        return self.intake.current_pass + 1 == self.setup.passes and self._pass_is_whole()
+        last_pass = self.intake.current_pass + 1 == self.setup.passes
+        return last_pass and self.intake.index().is_whole(self.section)
 
     def _all_is_in(self) -> bool:
-        index = self.intake.index()
-        if self._pass_is_whole():
-            return True
-        return index.end_of(self.section) is not None and not index.gaps(self.section)
+        index, section = self.intake.index(), self.section
+        return index.is_whole(section) or bool(index.end_of(section) and not index.gaps(section))
 
-    def _planned_ending(self) -> tuple[Ending, str]:
-        if self.section.budget_end < self.section.end:
-            return "fluence", "The fluence budget was used up."
-        return "plan", "Every planned position was visited."
-
-    def _watch_list(self, now: float) -> None:
-        index, number = self.intake.index(), self.intake.current_pass
-        if index.end_of(self.section) is None and not self._pass_is_whole():
+    def _watch_list(self) -> None:
+        index, number, section = self.intake.index(), self.intake.current_pass, self.section
+        if index.end_of(section) is None and not index.is_whole(section):
             return
         if number + 1 != self.setup.passes:
             self.intake.current_pass += 1
-            self._ready = not self.setup.driven
             self._pass_is_over(number)
-        elif self._pass_is_whole():
-            self.end(*self._planned_ending())
-        elif not index.gaps(self.section):
-            sent, listed = index.sent_through(self.section), self.section.budget_end
-            self.end("gaps", f"The sender ended after {sent} of {listed} frames.")
-        elif self._gaps_until is None:
-            self._gaps_until = now + self._limits.gap_wait_s
-        elif now >= self._gaps_until:
-            wait_s = self._limits.gap_wait_s
-            self.end("gaps", f"Some frames had not come {wait_s:g} s after the sender's end.")
+        elif index.is_whole(section):
+            self.end(*progress.planned_ending(self.intake))
+        elif index.gaps(section):
+            self._happen(Event.GAPS)
+        else:
+            sent, listed = index.sent_through(section), section.budget_end
+            counts = f"{sent - section.start} of {listed - section.start}"
+            self.end("gaps", f"The sender ended after {counts} frames.")
 
     def _watch_clock(self, now: float) -> None:
-        limit_s = self.section.stop and self.section.stop.seconds
-        if limit_s and self._started is not None and time.time() - self._started >= limit_s:
+        limit_s, started = self.section.stop and self.section.stop.seconds, self._pace.started
+        if limit_s and started is not None and time.time() - started >= limit_s:
             self.end("time", f"The time limit of {limit_s:g} s was reached.")
-        elif self._gaps_until is None and now - self._heard_at > self._patience_s():
-            self.end("silence", f"No frame came for {self._patience_s():.3g} s.")
+        elif self._is_overdue(now):
+            waited = f"{self._patience_s():.3g} s"
+            if self._phase is Phase.RESENDING:
+                self.end("gaps", f"Some frames had not come {waited} after the sender's end.")
+            elif self._phase is Phase.ARMING:
+                self.end("silence", f"The detector was not armed within {waited}.")
+            else:
+                self.end("silence", f"No frame came for {waited}.")
 
-    def _pass_has_frames(self) -> bool:
-        return bool(self.intake.index().stored[self.section.start :].any())
+    def _is_overdue(self, now: float) -> bool:
+        return now - self._phase_since > self._patience_s()
 
     def _patience_s(self) -> float:
-        setup = self.setup
-        patience_s = silence_s(self._limits, setup)
-        if not self._pass_has_frames():
-            if not self._ready:
-                patience_s += _ARMING_S
-            elif setup.hand_over or not setup.driven:
-                patience_s = max(self._limits.armed_s, patience_s)
-        return patience_s + _DRIVER_FIRST_S * setup.driven
+        setup, limits = self.setup, self._limits
+        silent_s, margin_s = silence_s(limits, setup), _DRIVER_FIRST_S * setup.driven
+        match self._phase:
+            case Phase.ARMING:
+                return silent_s + _ARMING_S + margin_s
+            case Phase.READY if setup.hand_over or not setup.driven:
+                return max(limits.armed_s, silent_s) + margin_s
+            case Phase.READY | Phase.ACQUIRING:
+                return silent_s + margin_s
+            case Phase.RESENDING:
+                return limits.gap_wait_s
+        sender_is_gone = self._ending and self._ending.by in ("silence", "gaps")
+        return limits.gap_wait_s if self.section.claimed and not sender_is_gone else _QUIET_S
 
     def _state(self) -> State:
-        if self.ended_by is None:
-            return "armed" if self._started is None else "acquiring"
-        if self._drain_until is not None or self.reconstructions.unfinished:
+        if self._ending is None:
+            return "armed" if self._pace.started is None else "acquiring"
+        if self.receiving or self.reconstructions.unfinished:
             return "reconstructing"
         if self.reconstructions.failure is not None:
             return "failed"
-        return progress.final_state(self.ended_by, self._frames)
+        return life.final_state(self._ending.by, self._progress.frames)
 
     def _status_now(self) -> AcquisitionStatus:
-        made, intake, state = self.reconstructions, self.intake, self._state()
-        notes = [
-            f"The stream brought {intake.faults[fault]} {fault} frames or messages. "
-            f"The first: {note}."
-            for fault, note in intake.fault_notes.items()
-        ]
-        if self._frames.missing and not self.receiving:
-            notes.append(f"{self._frames.missing} frames are missing; nothing there is measured.")
+        made, intake, done, state = self.reconstructions, self.intake, self._progress, self._state()
+        notes = progress.warnings(intake, done, receiving=self.receiving)
+        if self.exposing:
+            notes += progress.stop_rule_warnings(self.section.stop, made.report)
+        refused = {"repeated": intake.repeated, "rejected": intake.rejected}
         passes_over = intake.current_pass + (not self.receiving)
         changes = dict(made.report) | {
             "warnings": (*made.report.warnings, *made.warnings, *notes),
             "state": state,
-            "ready": self._ready,
-            "ended_by": self.ended_by,
-            "reason": (state == "failed" and made.failure) or self._reason,
-            "frames": self._frames,
+            "ready": self._phase in ARMED_PHASES,
+            "ended_by": self._ending and self._ending.by,
+            "reason": (state == "failed" and made.failure)
+            or (self._ending and self._ending.reason),
+            "first": self.section.start,
+            "frames": done.frames.model_copy(update=refused),
             "faults": dict(intake.faults),
-            "frames_per_second": round(self._rate, 1),
-            "dose": self._dose,
+            "frames_per_second": round(self._pace.frames_per_second, 1),
+            "dose": self.setup.dose(done.visited_fraction, done.saved_fraction, made.newest.optics),
             "passes": Passes(
                 planned=self.setup.passes,
                 current=intake.current_pass,

@@ -3,8 +3,10 @@
 import contextlib
 import os
 import shutil
+import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from sparse4d._api import ENDED
 from sparse4d._errors import one_line
@@ -15,107 +17,125 @@ from sparse4d.service._refusal import no_such_acquisition
 from sparse4d.service._store.layout import Store
 from sparse4d.service._store.records import ServiceRecord
 from sparse4d.service._worker.acquisition import OpenAcquisition
+from sparse4d.service._worker.background import Background
+from sparse4d.service._worker.journal_queue import JournalQueue
 
 _KEPT_ENDED = 2
 _BALLAST_BYTES = 4 * 2**20
+_STALL_S = 1.0
 
 
 class OpenAcquisitions:
-    def __init__(self, store: Store, limits: Limits) -> None:
-        self._store, self._limits = store, limits
-        self._loaded: dict[str, OpenAcquisition] = {}
+    """Whatever goes wrong with one of them, the others go on."""
+
+    def __init__(self, store: Store, limits: Limits, background: Background) -> None:
+        self._store, self._limits, self._journals = store, limits, JournalQueue(background)
+        self._open: dict[str, OpenAcquisition] = {}
+        self._advanced_at = time.monotonic()
         self.service_run = self._read_service_run()
-        self.frames_stored = self.bytes_stored = self.frames_rejected = 0
+        self.counters = Counter(frames_stored=0, bytes_stored=0, frames_rejected=0)
         self.stray_messages: Counter[str] = Counter()
 
     def __iter__(self) -> Iterator[OpenAcquisition]:
-        return iter(list(self._loaded.values()))
+        return iter(list(self._open.values()))
 
     def resume_interrupted(self) -> None:
         for acquisition_id in self._store.acquisition_ids():
             try:
                 if self._store.acquisition(acquisition_id).read_status().state not in ENDED:
                     self.get(acquisition_id)
-            except (OSError, ValueError, IndexError) as error:
-                log_for(acquisition_id).error("cannot be opened: %s", one_line(error))
+            except Exception as error:
+                self._give_up(acquisition_id, error)
 
     def get(self, acquisition_id: str) -> OpenAcquisition:
-        if acquisition_id not in self._loaded:
+        if (found := self._open.pop(acquisition_id, None)) is None:
             if not self._store.has(acquisition_id):
                 raise no_such_acquisition(acquisition_id)
-            acquisition = OpenAcquisition(self._store.acquisition(acquisition_id), self._limits)
-            acquisition.resume(self.service_run)
-            self._loaded[acquisition_id] = acquisition
-        return self._loaded[acquisition_id]
+            found = OpenAcquisition(self._store.acquisition(acquisition_id), self._limits)
+            found.resume(self.service_run)
+        self._open[acquisition_id] = found  # last, as the most recently used
+        return found
 
     def add(self, acquisition_id: str) -> OpenAcquisition:
-        acquisition = OpenAcquisition(self._store.acquisition(acquisition_id), self._limits)
-        self._loaded[acquisition_id] = acquisition
-        return acquisition
+        new = OpenAcquisition(self._store.acquisition(acquisition_id), self._limits)
+        self._open[acquisition_id] = new
+        return new
 
     def drop(self, acquisition: OpenAcquisition) -> None:
+        del self._open[acquisition.id]
         acquisition.reconstructions.abandon()
         acquisition.intake.close()
-        del self._loaded[acquisition.id]
 
     def exposing_on(self, detector: str) -> OpenAcquisition | None:
-        busy = (
-            acquisition
-            for acquisition in self
-            if acquisition.exposing and acquisition.setup.plan.detector == detector
-        )
-        return next(busy, None)
+        return next((a for a in self if a.exposing and a.setup.plan.detector == detector), None)
+
+    def postpone(self, acquisition_id: str, pass_number: int, work: Callable[[], None]) -> bool:
+        """Return whether `work` will be called later, once that pass's journal has been read."""
+        return self._journals.postpone(self.get(acquisition_id).intake, pass_number, work)
 
     def receive(self, parts: Sequence[memoryview]) -> None:
-        """Store a message, or count it as a fault. Nothing in it can disturb the others."""
-        acquisition = None
+        """Store a message, or count it as a fault."""
         try:
             header = parse_header(parts[0])
-            if (acquisition := self._owner(header.acquisition)) is None:
-                raise BadMessageError("stale", f"there is no acquisition {header.acquisition}")
-            if isinstance(header, FramesHeader):
-                frames = parse_frames(header, parts[1:])
-                rejected = acquisition.intake.rejected
-                added = acquisition.add_frames(header, frames)
-                self.frames_rejected += acquisition.intake.rejected - rejected
-                self.frames_stored += added
-                self.bytes_stored += added * (frames.nbytes // len(frames))
-            else:
-                acquisition.add_end(header)
         except BadMessageError as error:
-            self._count(error, acquisition or self._owner(error.acquisition))
-        except OSError as error:
-            if acquisition is not None:
-                self._cannot_store(acquisition, error)
+            self._count(error, self._owner(error.acquisition))
+            return
+        if (owner := self._owner(header.acquisition)) is None:
+            stale = BadMessageError("stale", f"there is no acquisition {header.acquisition}")
+            self._count(stale, None)
+            return
+        with self._apart(owner):
+            later, held_bytes = partial(self.receive, parts), len(parts[-1])
+            if self._journals.postpone(owner.intake, header.pass_number, later, held_bytes):
+                return
+            try:
+                if isinstance(header, FramesHeader):
+                    self._store_frames(owner, header, parts)
+                else:
+                    owner.add_end(header)
+            except BadMessageError as error:
+                self._count(error, owner)
 
     def advance(self, now: float) -> None:
         for acquisition in self:
-            with self._storing(acquisition):
+            with self._apart(acquisition):
+                if now - self._advanced_at > _STALL_S:
+                    acquisition.excuse(now - self._advanced_at)
                 acquisition.sync()
                 acquisition.advance(now)
+        self._advanced_at = now
 
     def publish(self) -> None:
         for acquisition in self:
-            with self._storing(acquisition):
+            with self._apart(acquisition):
                 acquisition.publish()
-        for acquisition in [
-            acquisition for acquisition in self if acquisition.status.state in ENDED
-        ][:-_KEPT_ENDED]:
+        idle = [a for a in self if a.status.state in ENDED and a.intake not in self._journals]
+        for acquisition in idle[:-_KEPT_ENDED]:
             self.drop(acquisition)
 
     def check_surroundings(self) -> None:
         """Stop the beam before the disk is full, or when its service has been replaced."""
         self.service_run = self._read_service_run()
         for acquisition in (acquisition for acquisition in self if acquisition.exposing):
-            if acquisition.section.service_run != self.service_run:
-                acquisition.end_for_shutdown()
-            elif shutil.disk_usage(self._store.path).free < self._limits.min_free_bytes // 2:
-                acquisition.end("disk", "The disk is nearly full. What was stored is kept.")
+            with self._apart(acquisition):
+                if acquisition.section.service_run != self.service_run:
+                    acquisition.end_for_shutdown()
+                elif shutil.disk_usage(self._store.path).free < self._limits.min_free_bytes // 2:
+                    acquisition.end("disk", "The disk is nearly full. What was stored is kept.")
 
     def lay_ballast(self) -> None:
         if not self._store.ballast.exists():
             with contextlib.suppress(OSError):
                 self._store.ballast.write_bytes(os.urandom(_BALLAST_BYTES))  # will not compress
+
+    def _store_frames(
+        self, owner: OpenAcquisition, header: FramesHeader, parts: Sequence[memoryview]
+    ) -> None:
+        frames, rejected = parse_frames(header, parts[1:]), owner.intake.rejected
+        added = owner.add_frames(header, frames)
+        self.counters["frames_rejected"] += owner.intake.rejected - rejected
+        self.counters["frames_stored"] += added
+        self.counters["bytes_stored"] += added * (frames.nbytes // len(frames))
 
     def _read_service_run(self) -> str:
         try:
@@ -124,16 +144,14 @@ class OpenAcquisitions:
             return ""
 
     def _owner(self, acquisition_id: str | None) -> OpenAcquisition | None:
-        try:
+        with contextlib.suppress(Exception):  # a folder that cannot be opened takes no frames
             return self.get(acquisition_id or "")
-        except (OSError, ValueError, IndexError):
-            return None
+        return None
 
     def _count(self, error: BadMessageError, owner: OpenAcquisition | None) -> None:
         if owner is not None:
             owner.intake.reject(error)
-            owner.note_counts()
-            self.frames_rejected += error.frames
+            self.counters["frames_rejected"] += error.frames
             return
         if not self.stray_messages[error.fault]:
             log.warning("%s message: %s", error.fault, error)
@@ -143,14 +161,28 @@ class OpenAcquisitions:
             acquisition.intake.note(error)
 
     @contextlib.contextmanager
-    def _storing(self, acquisition: OpenAcquisition) -> Iterator[None]:
+    def _apart(self, acquisition: OpenAcquisition) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            self._cannot_store(acquisition, error)
+            with contextlib.suppress(OSError):
+                self._store.ballast.unlink(missing_ok=True)
+            cause = error.strerror or one_line(error)
+            reason = f"Frames could not be written ({cause}). What was stored is kept."
+            acquisition.end("disk", reason)
+        except Exception as error:
+            self.drop(acquisition)
+            self._give_up(acquisition.id, error)
 
-    def _cannot_store(self, acquisition: OpenAcquisition, error: OSError) -> None:
-        with contextlib.suppress(OSError):
-            self._store.ballast.unlink(missing_ok=True)
-        cause = error.strerror or one_line(error)
-        acquisition.end("disk", f"Frames could not be written ({cause}). What was stored is kept.")
+    def _give_up(self, acquisition_id: str, error: Exception) -> None:
+        """End one whose files are damaged. They stay as they are."""
+        log_for(acquisition_id).error("cannot be opened: %s", one_line(error), exc_info=error)
+        folder = self._store.acquisition(acquisition_id)
+        reason = f"Its files cannot be read: {one_line(error)}."
+        with contextlib.suppress(OSError, ValueError):
+            record = folder.read_status_record()
+            if record.status.state not in ENDED:
+                ended = {"state": "incomplete", "ended_by": "disk", "ready": False}
+                status = record.status.model_copy(update=ended | {"reason": reason})
+                changes = {"status": status, "ending_reason": reason}
+                record.model_copy(update=changes).write(folder.status)

@@ -9,7 +9,7 @@ from queue import SimpleQueue
 from typing import Any, Literal, TypeVar, get_args
 
 # One thread each, so that minutes of `per-pixel` or a cube's export delay nothing else.
-Queue = Literal["live", "final", "slow", "query", "export"]
+Queue = Literal["live", "final", "slow", "query", "export", "journal"]
 T = TypeVar("T")
 
 

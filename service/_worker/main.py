@@ -19,10 +19,10 @@ from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import Store
 from sparse4d.service._worker.acquisitions import OpenAcquisitions
 from sparse4d.service._worker.background import Background
-from sparse4d.service._worker.commands import Commands, Later
+from sparse4d.service._worker.commands import CommandHandler, Later
 from sparse4d.service._worker.reconstructor import Reconstructor
 from sparse4d.service._worker.scheduler import Scheduler
-from sparse4d.service._worker.sockets import Command, Sockets
+from sparse4d.service._worker.sockets import Request, Sockets
 
 SYNC_INTERVAL_S = 0.05
 _SURROUNDINGS_S = 0.5
@@ -41,113 +41,107 @@ def run_worker(config: Config, lifeline: Lifeline) -> None:
 class _Worker:
     def __init__(self, config: Config, store: Store, resources: contextlib.ExitStack) -> None:
         self._sockets, self._background = Sockets(config, store, resources), Background()
-        self._acquisitions, self._reconstructor = (
-            OpenAcquisitions(store, config.limits),
-            Reconstructor(config, resources),
-        )
+        self._held = OpenAcquisitions(store, config.limits, self._background)
+        self._reconstructor = Reconstructor(config, resources)
         self._scheduler = Scheduler(self._reconstructor, self._background)
-        self._commands = Commands(
-            store, config.limits, self._acquisitions, self._reconstructor, self._scheduler
+        self._handler = CommandHandler(
+            store, config.limits, self._held, self._reconstructor, self._scheduler
         )
+        self._answers: list[tuple[Request, Any]] = []
         self._warm_at: float | None = None
         self._fatal: BaseException | None = None
-        self._acquisitions.resume_interrupted()
-        self._acquisitions.publish()
-        self._acquisitions.lay_ballast()
+        self._held.resume_interrupted()
+        self._held.publish()
+        self._held.lay_ballast()
         self._sockets.record.write(store.worker, mode=0o600)
 
     def run(self, lifeline: Lifeline) -> None:
         self._background.submit("final", self._reconstructor.warm_up, self._warmed_up)
         poller = zmq.Poller()
-        for source in (self._sockets.stream, self._sockets.control, self._background.doorbell):
+        for source in (*self._sockets.to_watch, self._background.doorbell):
             poller.register(source, zmq.POLLIN)
         tick_at = surroundings_at = 0.0
         while not (lifeline.may_exit.is_set() and self._is_drained()):
             poller.poll(int(max(tick_at - time.monotonic(), 0) * 1e3) + 1)
+            self._sockets.admit_senders()
             self._receive_until(max(tick_at, time.monotonic() + 0.005))
-            answers = [(command, self._obey(command)) for command in self._sockets.commands()]
+            for request in self._sockets.requests():
+                self._obey(request)
             delivered = True
             with contextlib.suppress(OSError):  # a full disk, which the status will report
                 delivered = self._background.deliver()
             now = time.monotonic()
             if now >= surroundings_at:
                 surroundings_at = now + _SURROUNDINGS_S
-                self._acquisitions.check_surroundings()
-            if delivered or answers or now >= tick_at:
+                self._held.check_surroundings()
+            if delivered or self._answers or now >= tick_at:
                 self._tick(now, stopping=lifeline.stopping.is_set())
-                busy = any(
-                    acquisition.receiving or acquisition.reconstructions.unfinished
-                    for acquisition in self._acquisitions
-                )
+                busy = any(one.receiving or one.reconstructions.unfinished for one in self._held)
                 tick_at = time.monotonic() + SYNC_INTERVAL_S * (1 if busy else 2)
             # After the tick, so that whoever asked finds the change in the status.
-            for command, answer in answers:
-                self._reply(command, answer)
+            while self._answers:
+                self._reply(*self._answers.pop(0))
             if self._fatal is not None:
                 raise self._fatal
 
     def _is_drained(self) -> bool:
         """Our own drivers have gone by now, so only other senders can have frames on the way."""
-        if self._commands.not_ready != "stopping":
+        if self._handler.not_ready != "stopping":
             return False
-        return not any(
-            acquisition.receiving and not acquisition.setup.driven
-            for acquisition in self._acquisitions
-        )
+        return not any(one.receiving and not one.setup.driven for one in self._held)
 
     def _receive_until(self, deadline: float) -> None:
         while (parts := self._sockets.next_message()) is not None:
-            self._acquisitions.receive(parts)
+            self._held.receive(parts)
             if time.monotonic() >= deadline:
                 return
 
     def _tick(self, now: float, *, stopping: bool) -> None:
-        if stopping and self._commands.not_ready != "stopping":
-            self._commands.not_ready = "stopping"
-            for acquisition in self._acquisitions:
+        if stopping and self._handler.not_ready != "stopping":
+            self._handler.not_ready = "stopping"
+            for acquisition in self._held:
                 acquisition.end_for_shutdown()
                 acquisition.reconstructions.abandon()
-        self._acquisitions.advance(now)
+        self._held.advance(now)
         if self._warm_at is not None and not stopping:
             with contextlib.suppress(OSError):  # a full disk; the work stays due
-                self._scheduler.start_what_is_due(self._acquisitions, now)
-            behind = any(
-                acquisition.reconstructions.unfinished and not acquisition.exposing
-                for acquisition in self._acquisitions
-            )
-            if self._commands.not_ready and (not behind or now > self._warm_at + _CATCH_UP_S):
-                self._commands.not_ready = None
+                self._scheduler.start_what_is_due(self._held, now)
+            behind = any(one.reconstructions.unfinished and not one.exposing for one in self._held)
+            if self._handler.not_ready and (not behind or now > self._warm_at + _CATCH_UP_S):
+                self._handler.not_ready = None
                 log.info("ready on %s", self._reconstructor.device)
-        self._acquisitions.publish()
+        self._held.publish()
 
     def _warmed_up(self, done: Future[None]) -> None:
         self._fatal = done.exception()
         if self._fatal is None:
             self._warm_at = time.monotonic()
 
-    def _obey(self, command: Command) -> Any:
+    def _obey(self, request: Request) -> None:
         try:
-            answer = getattr(self._commands, command.name)(**command.arguments)
+            if request.expired or self._handler.postpone(
+                request.command, partial(self._obey, request)
+            ):
+                return
+            answer = self._handler.obey(request.command)
         except Exception as error:
-            return _as_refusal(error)
-        if (
-            isinstance(answer, Later)
-            and self._background.load[answer.queue] >= _MOST_WAITING_QUERIES
-        ):
-            return Refusal(429, "the worker has too many requests waiting; try again shortly")
-        return answer
+            answer = _as_refusal(error)
+        self._answers.append((request, answer))
 
-    def _reply(self, command: Command, answer: Any) -> None:
-        if isinstance(answer, Later):
-            self._background.submit(answer.queue, answer.work, partial(self._reply_later, command))
-        elif isinstance(answer, Refusal):
-            self._sockets.refuse(command, answer)
+    def _reply(self, request: Request, answer: Any) -> None:
+        if isinstance(answer, Refusal):
+            self._sockets.refuse(request, answer)
+        elif not isinstance(answer, Later):
+            self._sockets.answer(request, answer)
+        elif self._background.load[answer.queue] < _MOST_WAITING_QUERIES:
+            self._background.submit(answer.queue, answer.work, partial(self._reply_later, request))
         else:
-            self._sockets.answer(command, answer)
+            full = Refusal(429, "the worker has too many requests waiting; try again shortly")
+            self._sockets.refuse(request, full)
 
-    def _reply_later(self, command: Command, done: Future[Any]) -> None:
+    def _reply_later(self, request: Request, done: Future[Any]) -> None:
         error = done.exception()
-        self._reply(command, done.result() if error is None else _as_refusal(error))
+        self._reply(request, done.result() if error is None else _as_refusal(error))
 
 
 def _as_refusal(error: BaseException) -> Refusal:

@@ -1,54 +1,122 @@
-"""What the journals amount to: frame counts, dose, and the final state."""
+"""What the journals amount to: frame counts, dose, and what users must be told of them."""
 
-from sparse4d._api import Dose, Ending, FrameCounts, State
+import math
+import time
+from dataclasses import dataclass
+
+from sparse4d._api import Ending, FrameCounts, Stop
+from sparse4d._report import Report
 from sparse4d._scan import grid_shape
 from sparse4d.service._worker.intake import Intake
+from sparse4d.service._worker.life import DELIBERATE
 
-# These end a scan on purpose, so what they leave unvisited is saved dose and not missing.
-_DELIBERATE: tuple[Ending, ...] = ("plan", "quality", "fluence", "time", "cancel")
+_JUDGED_BY = 1000  # frames; any scan has a quality figure long before
 
 
-def frame_counts(intake: Intake, ended_by: Ending | None, late: int) -> FrameCounts:
+@dataclass(frozen=True)
+class Progress:
+    frames: FrameCounts
+    visited_fraction: float
+    saved_fraction: float
+    unconfirmed: int
+    """Positions beyond the last frame that count as exposed, since nobody has ruled it out."""
+
+
+@dataclass
+class Pace:
+    """When the newest section's first frame came, and how fast the others follow."""
+
+    started: float | None = None
+    """In seconds since 1970."""
+    frames_per_second: float = 0
+    _since: float | None = None
+    _frames: int = 0
+
+    def add(self, frames: int) -> None:
+        now, self.started = time.monotonic(), self.started or time.time()
+        if self._since is None:
+            self._since = now
+        elif now > self._since:
+            self._frames += frames
+            self.frames_per_second = self._frames / (now - self._since)
+
+
+def measure(intake: Intake, ended_by: Ending | None, *, receiving: bool) -> Progress:
     setup, index = intake.setup, intake.index()
-    listed, section = setup.sections[-1].end, setup.sections[-1]
-    missing = intake.current_pass * listed - (intake.stored - index.count)
-    missing += sum(index.gaps(each) for each in setup.sections)
-    if ended_by is not None and ended_by not in _DELIBERATE:
-        missing += max(section.budget_end - index.sent_through(section), 0)
-    return FrameCounts(
-        planned=listed * (setup.passes or intake.current_pass + 1),
+    *earlier, newest = setup.sections
+    before_this_pass = intake.current_pass * newest.end
+    missing = before_this_pass - (intake.stored - index.count)
+    missing += sum(index.gaps(section) for section in setup.sections)
+    for section in earlier:
+        if section.ended_by not in (None, *DELIBERATE):
+            missing += index.exposed_at_most(section) - index.sent_through(section)
+    if ended_by not in (None, *DELIBERATE):
+        missing += max(newest.budget_end - index.sent_through(newest), 0)
+
+    settled = earlier if receiving else setup.sections
+    unconfirmed = sum(index.exposed_at_most(one) - index.sent_through(one) for one in settled)
+    visits = before_this_pass + sum(index.exposed_at_most(one) - one.start for one in settled)
+    visits += (index.exposed_through(newest) - newest.start) * receiving
+    planned = newest.end * (setup.passes or intake.current_pass + 1)
+    saved = planned - visits if setup.passes and not receiving else 0
+    frames = FrameCounts(
+        planned=planned,
         stored=intake.stored,
         stored_through=index.stored_through,
         missing=missing,
-        repeated=intake.repeated,
-        rejected=intake.rejected,
-        late=late,
+        late=intake.late,
+        exposed_again=intake.exposed_again,
     )
+    grid = math.prod(grid_shape(setup.plan.scan))
+    return Progress(frames, (visits + intake.exposed_again) / grid, saved / planned, unconfirmed)
 
 
-def dose(intake: Intake, ended_by: Ending | None) -> Dose:
-    setup, index = intake.setup, intake.index()
-    rows, columns = grid_shape(setup.plan.scan)
-    listed = setup.sections[-1].end
-    visits = intake.current_pass * listed
-    visits += sum(index.exposed_through(section) - section.start for section in setup.sections)
-    planned = listed * setup.passes if setup.passes else visits
-    # Without its sender's word, a scan that broke off may have gone on exposing.
-    sure = ended_by in _DELIBERATE or (ended_by and index.end_of(setup.sections[-1]))
-    saved = planned - visits if sure else 0
-    full_scan = setup.plan.estimate.full_scan_fluence_e_nm2
-    per_visit = full_scan and full_scan / (rows * columns)
-    return Dose(
-        visited_fraction=visits / (rows * columns),
-        fluence_e_nm2=per_visit and visits * per_visit,
-        saved_fraction=saved / max(planned, 1),
-        saved_fluence_e_nm2=per_visit and saved * per_visit,
-    )
+def warnings(intake: Intake, progress: Progress, *, receiving: bool) -> list[str]:
+    notes = [
+        f"The stream brought {intake.faults[fault]} {fault} frames or messages. The first: {note}."
+        for fault, note in intake.fault_notes.items()
+    ]
+    frames = progress.frames
+    if frames.exposed_again:
+        notes.append(
+            f"{frames.exposed_again} frames came for positions that already had a different one, "
+            "so those positions were exposed twice. The dose counts both exposures, and the "
+            "images use the first. Play the list once, from the status's `first` on."
+        )
+    if frames.missing and not receiving:
+        notes.append(f"{frames.missing} frames are missing; nothing there is measured.")
+    if progress.unconfirmed > 1:  # any stop comes in the middle of one position
+        notes.append(
+            f"The beam may have reached {progress.unconfirmed} more positions than sent a frame. "
+            "The dose includes them, so it is an upper limit."
+        )
+    return notes
 
 
-def final_state(ended_by: Ending, frames: FrameCounts) -> State:
-    if ended_by == "cancel":
-        return "cancelled"
-    if ended_by == "detector" and not frames.stored:
-        return "failed"
-    return "complete" if ended_by in _DELIBERATE and not frames.missing else "incomplete"
+def stop_rule_warnings(stop: Stop | None, report: Report) -> list[str]:
+    """Some obstacles show only in the frames, or come with a change of settings."""
+    if stop is None or stop.psnr_db is None or not report.images:
+        return []
+    obstacle = report.omitted.get(stop.image)
+    if obstacle is None and stop.image not in report.images:
+        obstacle = "the settings no longer make it"
+    if obstacle is None and report.frames_used >= _JUDGED_BY and stop.image not in report.quality:
+        obstacle = "it has no quality figure"
+    if obstacle is None:
+        return []
+    return [
+        f"The stop rule cannot judge {stop.image}: {obstacle.rstrip('.')}. "
+        "As things are, the scan runs to its end unless you stop it."
+    ]
+
+
+def planned_ending(intake: Intake) -> tuple[Ending, str]:
+    """Return why a scan is over whose newest section has all its frames."""
+    setup = intake.setup
+    newest = setup.sections[-1]
+    if newest.budget_end < newest.end:
+        return "fluence", "The fluence budget was used up."
+    if intake.stored == newest.end * (intake.current_pass + 1):
+        return "plan", "Every planned position was visited."
+    part = "The extension" if newest.start else "The last pass"
+    return "plan", f"{part} ran to its end. Some positions planned before it have no frame."

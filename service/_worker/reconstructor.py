@@ -80,18 +80,18 @@ class Reconstructor:
 
     def pattern(
         self, folder: AcquisitionFolder, setup: Setup, job: Job, position: tuple[int, int]
-    ) -> dict[str, Any]:
+    ) -> tuple[str, bool]:
         result = self._required(folder, setup, job)
         path = self._store.scratch_file(".npy")
         np.save(path, result.pattern(*position), allow_pickle=False)
-        return {"file": path.name, "measured": bool(result.measured[position])}
+        return path.name, bool(result.measured[position])
 
-    def cube(self, folder: AcquisitionFolder, setup: Setup, job: Job) -> dict[str, Any]:
+    def cube(self, folder: AcquisitionFolder, setup: Setup, job: Job) -> str:
         from sparse4d.service._outputs.cube import write_cube
 
         path, origin = self._store.scratch_file(), provenance(setup, job.made_by, job.pass_number)
         write_cube(path, self._required(folder, setup, job), origin)
-        return {"file": path.name}
+        return path.name
 
     def forget(self, acquisition_id: str) -> None:
         with self._lock:

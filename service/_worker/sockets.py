@@ -1,5 +1,6 @@
 """The worker's two sockets: frames from anywhere allowed, and commands from the API."""
 
+import asyncio
 import contextlib
 import json
 import secrets
@@ -11,11 +12,13 @@ from typing import Any
 
 import zmq
 from pydantic_core import to_json
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.auth.base import Authenticator
 
 from sparse4d._errors import InputError
 from sparse4d._wire import MAX_PAYLOAD_BYTES
+from sparse4d.service._commands import Command
 from sparse4d.service._config import Config, host_in_url
+from sparse4d.service._control import parse_command
 from sparse4d.service._keys import load_keys
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import Store
@@ -29,10 +32,15 @@ _LARGEST_COMMAND_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True)
-class Command:
-    name: str
-    arguments: dict[str, Any]
+class Request:
+    command: Command[Any]
     caller: bytes
+    expires: float
+    """In seconds since 1970. After it the API has told its own caller that nothing was done."""
+
+    @property
+    def expired(self) -> bool:
+        return time.time() >= self.expires
 
 
 class Sockets:
@@ -42,11 +50,15 @@ class Sockets:
         self.stream, self.control = context.socket(zmq.PULL), context.socket(zmq.ROUTER)
         self.stream.rcvhwm, self.stream.maxmsgsize = _QUEUED_MESSAGES, _LARGEST_PART_BYTES
         self.control.maxmsgsize = _LARGEST_COMMAND_BYTES
+        self.to_watch = [self.stream, self.control]
+        self._guard: Authenticator | None = None
         if keys := load_keys(config):
-            guard = ThreadAuthenticator(context)
-            guard.start()
-            resources.callback(guard.stop)
-            guard.configure_curve("*", str(keys.known_clients))
+            # pyzmq's own thread takes the default event loop, which cannot serve it on Windows.
+            self._guard = Authenticator(context)
+            self._guard.start()
+            resources.callback(self._guard.stop)
+            self._guard.configure_curve("*", str(keys.known_clients))
+            self.to_watch.append(self._guard.zap_socket)
             self.stream.curve_server = True
             self.stream.curve_publickey, self.stream.curve_secretkey = keys.public, keys.secret
         self._secret = secrets.token_hex(16)
@@ -72,29 +84,36 @@ class Sockets:
                 "choose another stream_port"
             ) from None
 
+    def admit_senders(self, most: int = 32) -> None:
+        """Check the keys of those that wait to connect."""
+        for _ in range(most):
+            if self._guard is None or not self._guard.zap_socket.poll(0):
+                return
+            asyncio.run(self._guard.handle_zap_message(self._guard.zap_socket.recv_multipart()))
+
     def next_message(self) -> list[memoryview] | None:
         try:
             return [part.buffer for part in self.stream.recv_multipart(zmq.NOBLOCK, copy=False)]
         except zmq.Again:
             return None
 
-    def commands(self, most: int = 32) -> Iterator[Command]:
+    def requests(self, most: int = 32) -> Iterator[Request]:
         for _ in range(most):
             if not self.control.poll(0):
                 return
             caller, *parts = self.control.recv_multipart()
             with contextlib.suppress(ValueError, TypeError, KeyError, IndexError, RecursionError):
                 message = json.loads(parts[0])
-                trusted = secrets.compare_digest(message["secret"], self._secret)
-                if trusted and time.time() < message["expires"]:
-                    yield Command(message["command"], message["with"], caller)
+                if secrets.compare_digest(message["secret"], self._secret):
+                    command = parse_command(message["command"], message["with"])
+                    yield Request(command, caller, float(message["expires"]))
 
-    def answer(self, command: Command, answer: Any) -> None:
-        self.control.send_multipart([command.caller, to_json({"answer": answer})])
+    def answer(self, request: Request, answer: Any) -> None:
+        self.control.send_multipart([request.caller, to_json({"answer": answer})])
 
-    def refuse(self, command: Command, refusal: Refusal) -> None:
+    def refuse(self, request: Request, refusal: Refusal) -> None:
         reply = {"refused": [refusal.status, str(refusal), refusal.field]}
-        self.control.send_multipart([command.caller, to_json(reply)])
+        self.control.send_multipart([request.caller, to_json(reply)])
 
 
 def _bind(target: zmq.Socket[bytes], address: str, port: int) -> int:

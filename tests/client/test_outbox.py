@@ -32,14 +32,6 @@ def test_neighbouring_frames_share_a_message_and_a_jump_starts_another():
     assert sent[0].parts[1] == FRAMES[:3].tobytes()
 
 
-def test_a_frame_that_will_be_refused_takes_no_other_with_it():
-    outbox, frames = Outbox("a", 0), FRAMES[:3].astype(np.float32)
-    frames[1, 0, 0] = np.nan
-    outbox.add(0, frames, now=0)
-    assert runs(send_all(outbox, 0)) == [(0, 1), (1, 1), (2, 1)]
-    assert [first for first, _ in outbox.unconfirmed()] == [0, 2]
-
-
 def test_a_message_that_was_overtaken_goes_again():
     outbox = Outbox("a", 0)
     for first in (0, 4, 8):

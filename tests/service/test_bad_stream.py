@@ -41,8 +41,6 @@ def test_a_frame_that_comes_after_the_end_completes_it(replaying):
 
 def test_bad_messages_are_named_and_leave_the_good_ones_alone(replaying):
     with Pushed(replaying) as pushed:
-        poisoned = pushed.frames[2:5].astype(np.float32)
-        poisoned[1, 3, 4] = np.nan
         pushed.send(0, 2)
         pushed.socket.send(b"\xff not JSON")
         pushed.send(2, frames=pushed.frames[2:3, :5])
@@ -50,11 +48,11 @@ def test_bad_messages_are_named_and_leave_the_good_ones_alone(replaying):
         pushed.send(2, count=2**20)
         pushed.send(2, acquisition="20200101-000000-000-0000")
         pushed.send(2, **{"pass": 1})
-        pushed.send(2, frames=poisoned)
+        pushed.send(2, frames=pushed.frames[2:4].astype(np.float32))
         pushed.send(3, frames=pushed.frames[3:].astype(">u2"))
         ended = replaying.wait(pushed.id)
     named = {"unparsable": 1, "misshapen": 3, "oversized": 2**20, "stale": 1}
-    assert ended["faults"] == named | {"out-of-plan": 1, "non-finite": 1}
+    assert ended["faults"] == named | {"out-of-plan": 1}
     assert any("frames are 5x20" in warning for warning in ended["warnings"])
     assert (ended["state"], counts(ended, "repeated")) == ("complete", [1])
     assert_holds(replaying, pushed, slice(16))
@@ -63,7 +61,7 @@ def test_bad_messages_are_named_and_leave_the_good_ones_alone(replaying):
 def test_field_case_silent_stop(replaying):
     with Pushed(replaying) as pushed:
         pushed.send(0, 7)
-        ended = replaying.wait(pushed.id, timeout_s=20)
+        ended = replaying.wait(pushed.id)
     assert (ended["state"], ended["ended_by"]) == ("incomplete", "silence")
     assert (counts(ended, "stored", "missing"), ended["dose"]["saved_fraction"]) == ([7, 9], 0)
     assert np.isfinite(replaying.image(pushed.id, "bf")[tuple(pushed.positions[:7].T)]).all()

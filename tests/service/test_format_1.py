@@ -31,6 +31,7 @@ def check(service, id):
     status = service.status(id)
     assert (status["state"], status["label"]) == ("incomplete", "made-up frames")
     assert (status["extensions"], status["frames"]["stored"]) == (1, 29)
+    assert status["first"] == 20
     assert service.get(id, "/missing").json()["ranges"] == [[5, 6]]
     assert service.http.get(f"/v1/plans/{status['plan']}").json()["estimate"]["frames"] == 20
     assert np.isfinite(service.array(id, "/reconstructions/0/images/phase.npy")).all()

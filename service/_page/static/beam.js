@@ -6,7 +6,7 @@ import { sentence } from "./forms.js";
 import { coalesced } from "./timing.js";
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 5000;
+const PATIENCE_MS = 8000;
 
 export const isExposing = (status) => ["armed", "acquiring"].includes(status.state);
 export const isRunning = (status) => isExposing(status) || status.state === "reconstructing";
@@ -28,7 +28,7 @@ export const refreshBeam = coalesced(async () => {
 
 /** Tells Stop about the acquisition on screen, whose events come sooner than the next poll. */
 export function watch(status) {
-  const changed = status?.state !== watched?.state;
+  const changed = ["state", "beam_may_be_on"].some((key) => status?.[key] !== watched?.[key]);
   watched = status;
   if (changed) refreshBeam();
   render();
@@ -49,7 +49,12 @@ function render() {
   beam.target = chooseTarget();
   const { target } = beam;
   const doing = target?.simulated ? "Simulating" : `Exposing on ${target?.detector}`;
-  const text = target ? `● ${doing}` : "Nothing is being exposed";
+  const alarms = beam.detectors.filter((one) => one.beam_may_be_on).map((one) => one.problem);
+  if (!alarms.length && watched?.beam_may_be_on) alarms.push(watched.warnings[0]);
+  setText($("#beam-alarm"), alarms.join(" "));
+  $("#beam-alarm").hidden = !alarms.length;
+  const idle = alarms.length ? "The beam may be on" : "Nothing is being exposed";
+  const text = target ? `● ${doing}` : idle;
   setText($("#beam"), link.up ? text : "Beam state unknown");
   if (target) $("#beam").href = linkTo(target.id);
   else $("#beam").removeAttribute("href");
@@ -65,7 +70,7 @@ async function stop() {
     });
     setText($("#stop-error"), "");
   } catch (error) {
-    setText($("#stop-error"), `Not stopped. ${sentence(error.message)} Blank the beam by hand.`);
+    setText($("#stop-error"), `Stop unconfirmed. ${sentence(error.message)} Blank the beam by hand.`);
   }
   refreshBeam();
 }

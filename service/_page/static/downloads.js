@@ -11,9 +11,10 @@ const SAVING_MS = 60_000;
 export function downloadLinks(status, images, pass) {
   const series = status.passes.planned !== 1;
   const error = el("span", { className: "error", role: "alert" });
-  const link = (text, route) => {
-    const href = `${acquisitionPath(status.id)}/${route}${query({ pass: series && pass })}`;
-    const name = [status.id, ...(series ? [`pass${pass}`] : []), route.split("/").at(-1)];
+  const link = (text, route, which = pass) => {
+    const href = `${acquisitionPath(status.id)}/${route}${query({ pass: series && which })}`;
+    const part = which === "all" ? "all-passes" : `pass${which}`;
+    const name = [status.id, ...(series ? [part] : []), route.split("/").at(-1)];
     const anchor = el("a", { href, download: name.join("-") }, text);
     anchor.addEventListener("click", (event) => {
       if (!token.get()) return;
@@ -25,7 +26,8 @@ export function downloadLinks(status, images, pass) {
   const links = images.map((name) => link(`${styleOf(name).title} TIFF`, `images/${name}.tiff`));
   if (status.images.length) links.push(link("Report", "report.json"));
   if (status.frames.stored && !isExposing(status)) {
-    links.push(link("Measured frames", "frames.h5"));
+    links.push(link(series ? `Frames of pass ${pass}` : "Measured frames", "frames.h5"));
+    if (series) links.push(link("Frames of all passes", "frames.h5", "all"));
     if (status.images.length) links.push(link("Recovered cube", "cube.emd"));
   }
   return el("div", { className: "downloads" }, ...links, error);

@@ -22,23 +22,32 @@ function showProgress() {
     state === "reconstructing" ? status.progress : frames.stored / frames.planned;
   setText($("#reason"), explanation(status));
   const some = (value) => value > 0 && count(value);
+  const unblanked = dose.unblanked_fluence_e_nm2;
   const saved = dose.saved_fraction > 0 && `${percent(dose.saved_fraction)} of the plan`;
   const faults = Object.entries(status.faults).map(([kind, n]) => [`Rejected: ${kind}`, count(n)]);
   fillTerms($("#facts"), [
     ["Detector", status.detector],
     ["Scan", shape(status.scan_shape)],
-    ["Pass", passes.planned !== 1 && `${passes.current} (${passes.planned ?? "no limit"} planned)`],
+    ["Passes", passes.planned !== 1 && passesSoFar(status)],
     ["Frames stored", `${count(frames.stored)} of ${count(frames.planned)}`],
     ["Frames missing", some(frames.missing)],
+    ["Exposed twice", some(frames.exposed_again)],
     ...faults,
     ["Frame rate", status.frames_per_second > 0 && `${number(status.frames_per_second)} /s`],
     ["Visited", percent(dose.visited_fraction)],
     ["Dose so far", dose.fluence_e_nm2 === null ? "unknown" : fluence(dose.fluence_e_nm2)],
+    ["Dose if never blanked", unblanked > 1.01 * dose.fluence_e_nm2 && fluence(unblanked)],
     ["Dose saved", saved],
   ]);
   const pass = current.pass ?? status.shown_pass;
   const offer = [status.id, status.images, frames.stored > 0, isExposing(status), pass];
   fill($("#downloads"), [offer], () => downloadLinks(status, status.images, pass));
+}
+
+function passesSoFar({ passes, state }) {
+  const begun = count(passes.current + 1);
+  const share = passes.planned === null ? begun : `${begun} of ${count(passes.planned)}`;
+  return `${share} ${state === "complete" ? "done" : "begun"}`;
 }
 
 function explanation({ state, ready, reason, simulated }) {
