@@ -17,6 +17,7 @@ from sparse4d._api import (
 )
 from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._plan import Plan, plan_grid
 from sparse4d._scan import grid_shape
@@ -58,6 +59,7 @@ def start(
     except InputError as error:
         raise Refusal(422, str(error), error.field and f"plan.{error.field}") from None
     frames = unlisted.estimate.frames
+    METHODS[settings.method].require(unlisted.optics)
     checks.check_dwell(unlisted, detector)
     if asked.stop:
         check_stop(asked.stop, unlisted, settings, passes, frames)

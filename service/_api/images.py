@@ -11,6 +11,7 @@ from fastapi.responses import StreamingResponse
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
+from sparse4d._methods import METHODS
 from sparse4d.service._api.answers import MEDIA_TYPES
 from sparse4d.service._api.backend import PassOrAll
 from sparse4d.service._outputs.image_file import image_npy
@@ -128,8 +129,8 @@ def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
 
 def _source(revision: Revision, name: str, view: View) -> str:
     """Only values that come from their own position's frame alone are called measured."""
-    method, whole = revision.record.report.method, revision.arrays[MEASURED].all()
-    unrecovered = method == "none" or (method == "interpolate" and whole)
+    method, whole = revision.record.report.method, bool(revision.arrays[MEASURED].all())
+    unrecovered = METHODS[method].leaves_as_measured(whole) if method else False
     if RECORDED + name in revision.arrays and (view.measured or unrecovered):
         return "measured"
     return "derived" if unrecovered or name in ("dose", "sampled") else "recovered"

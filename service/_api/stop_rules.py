@@ -3,6 +3,7 @@
 from itertools import product
 
 from sparse4d._api import PlanStatus, Stop
+from sparse4d._methods import METHODS
 from sparse4d._plan import plan_grid
 from sparse4d._report import Calibration
 from sparse4d._scan import grid_shape
@@ -32,9 +33,9 @@ def check_stop(
     if stop.image not in judged:
         detail = f"{stop.image} has no quality figure; choose one of {', '.join(judged)}"
         raise Refusal(422, detail, "stop.image")
-    if settings.method == "none":
-        detail = "the method none recovers nothing, so it has no quality figure; choose another"
-        raise Refusal(422, detail, "reconstruction.method")
+    if not METHODS[settings.method].recovers:
+        detail = f"the method {settings.method} recovers nothing, so it has no quality figure"
+        raise Refusal(422, f"{detail}; choose another", "reconstruction.method")
     if lack := _lack(stop.image, plan, settings):
         detail = f"the stop rule could never fire, as there would be no {stop.image}: {lack}"
         raise Refusal(422, detail, "stop.image")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparse4d._api import ENDED, EXPOSING, Missing
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._settings import Settings
 from sparse4d.service import _commands as commands
@@ -154,9 +155,10 @@ class CommandHandler:
         self, acquisition: OpenAcquisition, pass_number: int, position: tuple[int, int]
     ) -> Later:
         job, final = _shown(acquisition, pass_number)
-        if not final and job.made_by.settings.method != "none":
+        if not final:
             # A click must not wait for a whole recovery.
-            quick = job.made_by.settings.model_copy(update={"method": "interpolate"})
+            settings = job.made_by.settings
+            quick = settings.model_copy(update={"method": METHODS[settings.method].live.name})
             job = Job(job.made_by.model_copy(update={"settings": quick}), pass_number)
         source = acquisition.folder, acquisition.setup, job
         return Later("query", partial(self._reconstructor.pattern, *source, position))

@@ -98,7 +98,13 @@ def test_an_unconfirmed_stop_is_said_everywhere_and_nothing_starts(lab, microsco
 
 def test_the_command_line_says_that_the_beam_may_be_on(lab, microscope, tmp_path):
     microscope.jammed = True
-    flags = ["--detector=rig", "--scan=40x56", "--probe-ratio=0.02", "--dwell-ms=5", "--method=none"]
+    flags = [
+        "--detector=rig",
+        "--scan=40x56",
+        "--probe-ratio=0.02",
+        "--dwell-ms=5",
+        "--method=none",
+    ]
     command = [SPARSE4D, "acquire", "--url", lab.url, "--out", tmp_path, *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any("The beam may be on" in line for line in process.stderr)
