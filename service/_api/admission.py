@@ -56,10 +56,10 @@ def start(
     declared = plan.model_copy(update={"optics": asked.optics.over(plan.optics)})
     try:
         unlisted = costed(declared, detector, with_jump=False)
+        METHODS[settings.method].require(unlisted.optics)
     except InputError as error:
         raise Refusal(422, str(error), error.field and f"plan.{error.field}") from None
     frames = unlisted.estimate.frames
-    METHODS[settings.method].require(unlisted.optics)
     checks.check_dwell(unlisted, detector)
     if asked.stop:
         check_stop(asked.stop, unlisted, settings, passes, frames)

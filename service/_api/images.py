@@ -130,7 +130,7 @@ def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
 def _source(revision: Revision, name: str, view: View) -> str:
     """Only values that come from their own position's frame alone are called measured."""
     method, whole = revision.record.report.method, bool(revision.arrays[MEASURED].all())
-    unrecovered = METHODS[method].leaves_as_measured(whole) if method else False
+    unrecovered = method in METHODS and METHODS[method].leaves_as_measured(whole)
     if RECORDED + name in revision.arrays and (view.measured or unrecovered):
         return "measured"
     return "derived" if unrecovered or name in ("dose", "sampled") else "recovered"

@@ -6,7 +6,6 @@ from sparse4d._api import PlanStatus, Stop
 from sparse4d._methods import METHODS
 from sparse4d._plan import plan_grid
 from sparse4d._report import Calibration
-from sparse4d._scan import grid_shape
 from sparse4d._settings import Settings
 from sparse4d.service._refusal import Refusal
 
@@ -50,8 +49,7 @@ def check_stop(
 
 def _lack(image: str, plan: PlanStatus, settings: Settings) -> str | None:
     """Return why the image cannot be made, whatever the frames will show."""
-    from sparse4d.reconstruction._detector.weights import NOT_READ
-    from sparse4d.reconstruction._images.imager import Imager
+    from sparse4d.reconstruction._detector import weights
 
     optics, grid = plan.optics, plan_grid(plan)
     radius, pixel, angle = optics.disc_radius_px, optics.detector_pixel_mrad, optics.semiangle_mrad
@@ -61,8 +59,6 @@ def _lack(image: str, plan: PlanStatus, settings: Settings) -> str | None:
         disc_radius_px=radius,
         detector_pixel_mrad=pixel or (angle and angle / radius),
         semiangle_mrad=angle or (pixel and pixel * radius),
-        voltage_kv=optics.voltage_kv,
-        scan_step_nm=optics.scan_step_nm,
         rotation_deg=optics.rotation_deg,
         flip=optics.flip,
         sources={"disc_radius_px": "declared"},
@@ -71,10 +67,13 @@ def _lack(image: str, plan: PlanStatus, settings: Settings) -> str | None:
     lack = None
     for centre in [optics.centre] if optics.centre else likely:
         at_centre = known.model_copy(update={"centre": centre})
-        imager = Imager.of_all(grid, grid_shape(plan.scan), at_centre, settings)
-        lack = imager.detectors.omitted.get(image)
-        if lack is None or (lack == NOT_READ and angle and not scale_is_known):
+        made = weights.standard_detectors(grid, at_centre)
+        made.update(weights.virtual_detectors(settings.virtual_detectors, grid, at_centre))
+        if isinstance(no := weights.moment_detectors(grid, at_centre, settings.com_radius_px), str):
+            made.omitted |= {"com_y": no, "com_x": no}
+        lack = made.omitted.get(image)
+        if lack is None or (lack == weights.NOT_READ and angle and not scale_is_known):
             return None
-        if lack != NOT_READ:
+        if lack != weights.NOT_READ:
             return lack
     return lack if optics.centre else f"{lack}, or declare centre if the beam is far off the middle"

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparse4d._api import ENDED, EXPOSING, Missing
+from sparse4d._changes import changed
 from sparse4d._methods import METHODS
-from sparse4d._optics import Optics
-from sparse4d._settings import Settings
 from sparse4d.service import _commands as commands
 from sparse4d.service._config import Limits
 from sparse4d.service._driver_protocol import DriverJob
@@ -206,12 +205,10 @@ def _missing(acquisition: OpenAcquisition, pass_number: int, first: int) -> Miss
 
 def _reconstruct(acquisition: OpenAcquisition, changes: dict[str, Any]) -> tuple[int, bool]:
     newest = acquisition.reconstructions.newest
-    optics = newest.optics.model_dump() | changes.pop("optics", {})
-    settings = newest.settings.model_dump()
-    settings |= changes | {"bpfa": settings["bpfa"] | changes.get("bpfa", {})}
+    optics = changed(newest.optics, changes.pop("optics", {}))
     made, quick = acquisition.reconstructions.add(
-        Settings.model_validate(settings),
-        Optics.model_validate(optics),
+        changed(newest.settings, changes),
+        optics,
         range(acquisition.intake.current_pass + (not acquisition.receiving)),
         exposing=acquisition.receiving,
     )

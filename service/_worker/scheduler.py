@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from sparse4d._errors import InputError, one_line
+from sparse4d._methods import METHODS
 from sparse4d._settings import Settings
 from sparse4d.service._store.stored import measurement_of
 from sparse4d.service._worker.acquisition import OpenAcquisition
@@ -34,7 +35,7 @@ class _LiveState:
 def _is_slow(settings: Settings) -> bool:
     """Whether it may take minutes, for which the next scan's images must not wait."""
     own_sizes = settings.bpfa.model_dump(exclude_none=True, exclude={"seed"})
-    return settings.method == "per-pixel" or bool(own_sizes)
+    return METHODS[settings.method].slow or bool(own_sizes)
 
 
 class Scheduler:

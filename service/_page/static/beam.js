@@ -70,7 +70,10 @@ async function stop() {
     });
     setText($("#stop-error"), "");
   } catch (error) {
-    setText($("#stop-error"), `Stop unconfirmed. ${sentence(error.message)} Blank the beam by hand.`);
+    setText(
+      $("#stop-error"),
+      `Stop unconfirmed. ${sentence(error.message)} Blank the beam by hand.`,
+    );
   }
   refreshBeam();
 }
