@@ -1,20 +1,31 @@
-"""The long trials: python -m benchmarks.reliability {kills,soak,series,schemathesis} [COUNT]"""
+"""The long trials: python -m benchmarks.reliability TRIAL [COUNT]"""
 
 import argparse
+import contextlib
 import random
+import socket
 import tempfile
 import time
 from pathlib import Path
 
-from tests.service import trials
+import httpx
+import numpy as np
+
+from tests.service import rig, trials
+from tests.service.mishaps import run_mishaps
 from tests.service.specimen import LIMITS, PLAN, QUICK, replay_flags
-from tests.services import running_service
+from tests.services import running_service, until
 
 
 def kills(service, count):
-    rounds = [[trials.ROLES[number % 3]] for number in range(count)]
-    random.Random(0).shuffle(rounds)
-    for fact, number in sorted(trials.kill_trial(service, rounds, seed=0).items()):
+    """A scan outlives its worker and its API, but ends with its driver."""
+    survivable = ["worker"] * (count // 2) + ["api"] * (count // 4)
+    random.Random(0).shuffle(survivable)
+    tally = trials.kill_storm(service, survivable, seed=0)
+    print(dict(tally), flush=True)
+    service.wait_until_healthy()
+    tally += trials.kill_trial(service, [["driver simulated"]] * (count - len(survivable)), seed=0)
+    for fact, number in sorted(tally.items()):
         print(f"{fact}: {number:,}")
 
 
@@ -48,19 +59,66 @@ def usage(service):
     )
 
 
-TRIALS = {"kills": (kills, 200), "soak": (soak, 500), "series": (series, 1000)}
-TRIALS["schemathesis"] = (schemathesis, 200)
+def mishaps(service, microscope, count):
+    for fact, number in sorted(run_mishaps(service, microscope, count, steps=25).items()):
+        print(f"{fact}: {number:,}")
 
-if __name__ == "__main__":
+
+def stops(service, microscope, count):
+    """From the first byte of the request to the call of `ScanGenerator.stop`."""
+    print("| State | Stops | Median | 99th percentile | Longest |\n|---|---|---|---|---|")
+    for name, trouble in TROUBLES.items():
+        times_ms = [1e3 * stop_delay_s(service, microscope, trouble) for _ in range(count)]
+        cells = " | ".join(f"{value:.1f} ms" for value in np.percentile(times_ms, [50, 99, 100]))
+        print(f"| {name} | {count} | {cells} |", flush=True)
+
+
+def stop_delay_s(service, microscope, trouble):
+    service.wait_until_healthy()
+    id = service.start(microscope.request(2000))["id"]
+    service.wait(id, lambda status: status["frames"]["stored"])
+    address = httpx.URL(service.url)
+    with trouble(service), socket.create_connection((address.host, address.port)) as connection:
+        time.sleep(random.uniform(0.02, 0.3))
+        microscope.stops.clear()
+        asked_at = time.monotonic()
+        request = f"POST /v1/acquisitions/{id}/cancel HTTP/1.1\r\nHost: {address.host}\r\n\r\n"
+        connection.sendall(request.encode())
+        stopped_at = until(lambda: microscope.stops)[0]
+    service.wait(id)
+    return max(stopped_at - asked_at, 0)  # the service may have stopped it by itself already
+
+
+TROUBLES = {
+    "all is well": lambda service: contextlib.nullcontext(),
+    "the worker is frozen": rig.frozen_worker,
+    "the disk hangs": rig.hanging_disk,
+    "the disk is full": rig.full_disk,
+    "the worker is dead": rig.dead_worker,
+}
+REPLAYED = {"kills": (kills, 1000), "soak": (soak, 500), "series": (series, 1000)}
+REPLAYED["schemathesis"] = (schemathesis, 200)
+WITH_BEAM = {"mishaps": (mishaps, 30), "stops": (stops, 100)}
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trial", choices=TRIALS)
+    parser.add_argument("trial", choices=REPLAYED | WITH_BEAM)
     parser.add_argument("count", type=int, nargs="?")
     arguments = parser.parse_args()
-    trial, count = TRIALS[arguments.trial]
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        running_service(folder, LIMITS, replay_flags(Path(folder))) as running,
-    ):
-        began = time.monotonic()
-        trial(running, arguments.count or count)
-        print(f"took {time.monotonic() - began:.0f} s")
+    trial, count = (REPLAYED | WITH_BEAM)[arguments.trial]
+    with tempfile.TemporaryDirectory() as name:
+        folder, beam = Path(name), [rig.Microscope()] if arguments.trial in WITH_BEAM else []
+        config, env = rig.installed(folder, *beam) if beam else (LIMITS, None)
+        with running_service(folder, config, [] if beam else replay_flags(folder), env) as service:
+            began = time.monotonic()
+            try:
+                trial(service, *beam, arguments.count or count)
+            except BaseException:
+                print(service.log.read_text()[-5000:])
+                raise
+            print(f"took {time.monotonic() - began:.0f} s")
+
+
+if __name__ == "__main__":
+    main()

@@ -31,7 +31,7 @@ def send(kind, *payload, **fields):
 
 
 def send_frame(index):
-    send("frames", frames[index], first=index, count=1, shape=[32, 32], dtype="<u2")
+    send("frames", frames[index - start], first=index, count=1, shape=[32, 32], dtype="<u2")
 
 
 scan = {"shape": [48, 64], "ratio": 0.125, "seed": 1}
@@ -43,22 +43,24 @@ stream = zmq.Context().socket(zmq.PUSH)
 stream.sndtimeo, stream.linger = 30_000, 1000
 stream.connect(status["stream"])
 
+start = status["first"]  # after an extension, the list's earlier entries have been exposed
 frames = []  # kept until the service says that they are stored
-for row, column in call(f"{path}/positions.json")["positions"]:
+for row, column in call(f"{path}/positions.json?first={start}")["positions"]:
     if len(frames) % 64 == 0 and call(path)["state"] not in ("armed", "acquiring"):
         break  # somebody pressed Stop
     frames.append(expose(row, column))
-    send_frame(len(frames) - 1)
-send("end", sent=len(frames))
+    send_frame(start + len(frames) - 1)
+sent = start + len(frames)
+send("end", sent=sent)
 
 for _ in range(60):
     time.sleep(0.5)
-    missing = call(f"{path}/missing")
-    if missing["stored_through"] >= len(frames):
+    ranges = call(f"{path}/missing?first={start}")["ranges"]
+    missing = [index for low, high in ranges for index in range(low, min(high, sent))]
+    if not missing:
         break
-    for start, stop in missing["ranges"]:
-        for index in range(start, min(stop, len(frames))):
-            send_frame(index)
+    for index in missing:
+        send_frame(index)
 else:
     raise SystemExit("some frames are not stored; save them before they are lost")
 stream.close()

@@ -26,6 +26,7 @@ from sparse4d.service._worker.sockets import Request, Sockets
 
 SYNC_INTERVAL_S = 0.05
 _SURROUNDINGS_S = 0.5
+_BACKLOG_S = 0.02  # frames that come without a pause for this long are ahead of us
 _CATCH_UP_S = 30.0  # how long new exposures wait for the images of interrupted ones
 _LOCK_WAIT_S = 15.0  # the worker of a killed service may still be flushing
 _MOST_WAITING_QUERIES = 8
@@ -91,10 +92,12 @@ class _Worker:
         return not any(one.receiving and not one.setup.driven for one in self._held)
 
     def _receive_until(self, deadline: float) -> None:
-        while (parts := self._sockets.next_message()) is not None:
+        began = now = time.monotonic()
+        while now < deadline and (parts := self._sockets.next_message()) is not None:
             self._held.receive(parts)
-            if time.monotonic() >= deadline:
-                return
+            now = time.monotonic()
+        if now - began >= _BACKLOG_S:
+            self._scheduler.give_way_to_frames(now)
 
     def _tick(self, now: float, *, stopping: bool) -> None:
         if stopping and self._handler.not_ready != "stopping":

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LIVE_INTERVAL_S = 0.2
 _REST_S = 0.2
+_LONGEST_WAIT_S = 3.0  # of live images for a backlog of frames
 _WHOLE_PASS_SHOWN_S = 2.0  # in a series, before the next pass's first rows replace it
 
 
@@ -42,7 +43,14 @@ class Scheduler:
     def __init__(self, reconstructor: Reconstructor, background: Background) -> None:
         self._reconstructor, self._background = reconstructor, background
         self._live: dict[str, _LiveState] = {}
+        self._backlog_since = self._backlog_until = 0.0
         self.revisions = self.failures = 0
+
+    def give_way_to_frames(self, now: float) -> None:
+        """Live images take the processor from a stream that the worker can hardly keep up with."""
+        if now > self._backlog_until:
+            self._backlog_since = now
+        self._backlog_until = now + _REST_S
 
     def start_what_is_due(self, acquisitions: Iterable[OpenAcquisition], now: float) -> None:
         acquisitions = sorted(acquisitions, key=lambda acquisition: acquisition.id, reverse=True)
@@ -75,6 +83,10 @@ class Scheduler:
     def _start_live(self, acquisition: OpenAcquisition, state: _LiveState, now: float) -> None:
         index = acquisition.intake.index()
         if now < state.due_at or index.count == state.frames:
+            return
+        urgent = acquisition.section.stop and acquisition.section.stop.psnr_db
+        waited_s = now - max(state.due_at, self._backlog_since)
+        if now < self._backlog_until and waited_s < _LONGEST_WAIT_S and not urgent:
             return
         state.frames = index.count
         measurement = measurement_of(acquisition.setup, index, index.in_arrival_order())

@@ -5,6 +5,8 @@ Its beam plays on whatever happens to the service, and it keeps the truth about 
 
 import contextlib
 import os
+import resource
+import signal
 import threading
 import time
 from collections import defaultdict
@@ -232,3 +234,32 @@ def hanging_disk(service):
         yield
     finally:
         flag.unlink()
+
+
+@contextlib.contextmanager
+def frozen_worker(service):
+    worker = service.child("worker")
+    worker.suspend()
+    try:
+        yield
+    finally:
+        worker.resume()
+
+
+@contextlib.contextmanager
+def dead_worker(service):
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.kill, service.process.pid, signal.SIGCONT)
+        service.process.send_signal(signal.SIGSTOP)  # so that it is not replaced yet
+        service.child("worker").kill()
+        yield
+
+
+@contextlib.contextmanager
+def full_disk(service):
+    worker = service.child("worker").pid
+    resource.prlimit(worker, resource.RLIMIT_FSIZE, (0, -1))
+    try:
+        yield
+    finally:
+        resource.prlimit(worker, resource.RLIMIT_FSIZE, (-1, -1))

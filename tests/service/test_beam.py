@@ -1,8 +1,6 @@
 """The beam stops, whatever else fails; and if it does not, everybody is told."""
 
-import contextlib
 import os
-import resource
 import signal
 import subprocess
 import threading
@@ -13,7 +11,16 @@ import pytest
 
 from sparse4d.client import Client
 from sparse4d.service import _lifeline
-from tests.service.rig import GRID, Microscope, hanging_disk, installed
+from tests.service.mishaps import run_mishaps
+from tests.service.rig import (
+    GRID,
+    Microscope,
+    dead_worker,
+    frozen_worker,
+    full_disk,
+    hanging_disk,
+    installed,
+)
 from tests.service.specimen import frames_at
 from tests.services import SPARSE4D, is_running, running_service, until
 
@@ -110,35 +117,6 @@ def test_the_command_line_says_that_the_beam_may_be_on(lab, microscope, tmp_path
         assert any("The beam may be on" in line for line in process.stderr)
         microscope.mend()
         assert "the beam is blanked" in process.stderr.read()
-
-
-@contextlib.contextmanager
-def frozen_worker(service):
-    worker = service.child("worker")
-    worker.suspend()
-    try:
-        yield
-    finally:
-        worker.resume()
-
-
-@contextlib.contextmanager
-def dead_worker(service):
-    with contextlib.ExitStack() as stack:
-        stack.callback(os.kill, service.process.pid, signal.SIGCONT)
-        service.process.send_signal(signal.SIGSTOP)  # so that it is not replaced yet
-        service.child("worker").kill()
-        yield
-
-
-@contextlib.contextmanager
-def full_disk(service):
-    worker = service.child("worker").pid
-    resource.prlimit(worker, resource.RLIMIT_FSIZE, (0, -1))
-    try:
-        yield
-    finally:
-        resource.prlimit(worker, resource.RLIMIT_FSIZE, (-1, -1))
 
 
 @pytest.mark.parametrize("trouble", [frozen_worker, dead_worker, hanging_disk])
@@ -238,6 +216,11 @@ def test_the_dose_counts_the_readout_and_follows_corrected_optics(lab, microscop
     dose = lab.wait(id)["dose"]
     assert dose["fluence_e_nm2"] == pytest.approx(12 * expected, 1e-3)
     assert dose["unblanked_fluence_e_nm2"] == pytest.approx(48 * expected, 1e-3)
+
+
+def test_any_row_of_mishaps_keeps_the_promises(lab, microscope):
+    tally = run_mishaps(lab, microscope, examples=3, steps=14)
+    assert tally["positions exposed"] >= tally["frames stored"] > 0
 
 
 def test_a_closed_terminal_blanks_and_what_the_camera_holds_is_rescued(tmp_path):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import psutil
 
 from tests.service.specimen import PLAN, QUICK, frames_at, paced
 from tests.services import ENDED, is_running, until
@@ -59,6 +60,43 @@ def kill_trial(service, rounds, seed):
         tally["frames reported stored before a kill"] += reported["frames"]["stored"]
         tally["frames read back and compared"] += held
     return tally
+
+
+def kill_storm(service, kills, seed):
+    """Kill the worker or the API again and again during a scan, each as soon as it is back."""
+    rng, tally, kills = random.Random(seed), Counter(), list(kills)
+    while kills:
+        service.wait_until_healthy()
+        plan = paced(60, ratio=1, seed=len(kills))
+        reported = service.start({"plan": plan, "reconstruction": QUICK})
+        id, planned = reported["id"], reported["frames"]["planned"]
+        while kills and reported["ended_by"] is None:
+            time.sleep(rng.uniform(0, 0.2))
+            before = service.status(id)["frames"]["stored"]
+            victim = service.child(role := kills.pop())
+            victim.kill()
+            until(lambda victim=victim: not is_running(victim))
+            tally[f"kills of the {role}"] += 1
+            at_kill = until(lambda id=id: _status_if_up(service, id), 120)["frames"]["stored"]
+            assert at_kill >= before
+            reported = service.wait(
+                id, lambda s, n=at_kill: s["frames"]["stored"] > n or s["ended_by"]
+            )
+            until(lambda role=role, victim=victim: _is_replaced(service, role, victim))
+        held = assert_reported_frames_read_back(service, reported)
+        assert (service.status(id)["state"], held) == ("complete", planned), service.status(id)
+        tally.update({"ended complete": 1, "frames read back and compared": held})
+    return tally
+
+
+def _status_if_up(service, id):
+    with contextlib.suppress(httpx.TransportError):
+        return service.status(id)
+
+
+def _is_replaced(service, role, victim):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return service.child(role).pid != victim.pid
 
 
 def resources(service):

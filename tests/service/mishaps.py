@@ -1,0 +1,170 @@
+"""Random rows of requests and faults against the real service, judged by the microscope's diary."""
+
+import contextlib
+import time
+import uuid
+from collections import Counter
+
+import httpx
+import numpy as np
+from hypothesis import HealthCheck, Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+
+from sparse4d.client import Client, ServiceError
+from tests.service.rig import GRID
+from tests.service.specimen import frames_at
+from tests.services import ENDED, is_running, until
+
+COUNTS = st.sampled_from([120, 40, 300])
+_PATIENCE_S = 120
+
+
+def run_mishaps(service, microscope, examples, steps):
+    """Return how often each thing happened."""
+    tally = Counter()
+    # Real time does not repeat itself, so a failure is not shrunk.
+    choice = settings(
+        max_examples=examples,
+        stateful_step_count=steps,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    with Client(service.url, retry_s=_PATIENCE_S) as client:
+        run_state_machine_as_test(lambda: Lab(service, client, microscope, tally), settings=choice)
+    return tally
+
+
+class Lab(RuleBasedStateMachine):
+    def __init__(self, service, client, microscope, tally):
+        super().__init__()
+        self.service, self.client, self.microscope, self.tally = service, client, microscope, tally
+        self.requests, self.last_post = {}, None
+
+    @property
+    def newest(self):
+        return list(self.requests)[-1]
+
+    def post(self, path, body=None, key=None):
+        """Return None if it is refused for now, as while the detector is busy."""
+        headers = {"Idempotency-Key": key or uuid.uuid4().hex}
+        try:
+            return self.client.request("POST", path, json=body, headers=headers).json()
+        except ServiceError as error:
+            assert error.status == 409, error
+            self.tally["requests refused"] += 1
+            return None
+
+    def expose(self, path, body):
+        attempt = path, body, uuid.uuid4().hex
+        if status := self.post(*attempt):
+            self.last_post = attempt
+        return status
+
+    @initialize(count=COUNTS)
+    def begin(self, count):
+        until(lambda: self.start(count, 1) or self.requests, _PATIENCE_S)
+
+    @rule(count=COUNTS, repeats=st.sampled_from([1, 1, 2]))
+    def start(self, count, repeats):
+        request = self.microscope.request(count, dwell_ms=4) | {"repeats": repeats}
+        if status := self.expose("/v1/acquisitions", request):
+            self.requests[status["id"]] = request
+            self.tally["starts"] += 1
+
+    @rule(count=st.sampled_from([60, 20]), wait=st.booleans())
+    def extend(self, count, wait):
+        if wait:
+            self.ended(self.newest)
+        if self.expose(f"/v1/acquisitions/{self.newest}/extend", {"count": count}):
+            self.tally["extensions"] += 1
+
+    @rule()
+    def repeat_the_last_request(self):
+        self.post(*self.last_post)
+        self.tally["requests repeated"] += 1
+
+    @rule(refusals=st.sampled_from([0, 2, 6]))
+    def cancel(self, refusals):
+        self.microscope.refusals = refusals
+        assert self.post(f"/v1/acquisitions/{self.newest}/cancel")["ended_by"]
+        self.tally["cancels"] += 1
+
+    @rule(fault=st.sampled_from(["jammed", "mute"]))
+    def cancel_in_vain(self, fault):
+        setattr(self.microscope, fault, True)
+        self.cancel(0)
+        until(lambda: not self.microscope.unblanked or self.is_alarmed(), _PATIENCE_S)
+        self.tally["alarms"] += bool(self.microscope.unblanked)
+        self.microscope.mend()
+
+    @rule(count=st.integers(1, 5))
+    def lose_frames(self, count):
+        self.microscope.frames_to_lose = count
+
+    @rule(role=st.sampled_from(["driver rig", "api", "worker"]))
+    def kill(self, role):
+        victim = self.service.child(role)
+        victim.kill()
+        until(lambda: not is_running(victim))
+        until(
+            lambda: self.service.log.read_text().rfind(f"started the {role},") > self.last(victim)
+        )
+        self.tally[f"kills of the {role}"] += 1
+
+    @rule(seconds=st.sampled_from([0.05, 0.3]))
+    def wait(self, seconds):
+        time.sleep(seconds)
+
+    @invariant()
+    def no_position_is_exposed_twice(self):
+        for request in self.requests.values():
+            visited = self.microscope.visited(request)
+            assert len(set(visited)) == len(visited)
+
+    def teardown(self):
+        self.microscope.mend()
+        for id in self.requests:
+            self.ended(id)
+        until(lambda: not self.microscope.unblanked, _PATIENCE_S)
+        self.service.wait_until_healthy()
+        self.no_position_is_exposed_twice()
+        for id, request in self.requests.items():
+            self.assert_accounted_for(id, self.microscope.visited(request))
+
+    def assert_accounted_for(self, id, visited):
+        status, stored = self.ended(id), []
+        if status["frames"]["stored"]:
+            positions, frames = self.service.frames(id, **{"pass": "all"})
+            np.testing.assert_array_equal(frames, frames_at(positions))
+            stored = list(map(tuple, positions.tolist()))
+        assert set(stored) <= set(visited)
+        assert round(status["dose"]["visited_fraction"] * GRID) >= len(visited), status
+        lost = len(visited) - len(stored)
+        # One position is always under the beam at a stop, and the dose alone reports that one.
+        told = status["frames"]["missing"] >= lost - 1 or "upper limit" in str(status["warnings"])
+        assert told and (status["state"] != "complete" or not lost), (lost, status)
+        self.tally.update({"positions exposed": len(visited), "frames stored": len(stored)})
+        self.tally[f"ended {status['state']}"] += 1
+
+    def last(self, process):
+        return self.service.log.read_text().rfind(f", pid {process.pid}")
+
+    def status(self, id):
+        return self.client.request("GET", f"/v1/acquisitions/{id}").json()
+
+    def ended(self, id):
+        return until(lambda: (status := self.status(id))["state"] in ENDED and status, _PATIENCE_S)
+
+    def is_alarmed(self):
+        with contextlib.suppress(httpx.TransportError):
+            health = self.service.http.get("/health").text
+            return "beam may be on" in health and any(
+                self.status(id)["beam_may_be_on"] for id in self.requests
+            )
