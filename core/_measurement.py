@@ -52,3 +52,17 @@ class Measurement:
     """The scan rows [start, stop) that an unfinished scan has covered. Others have no estimate."""
     order: VisitingOrder | None = None
     """Without one, the stack's order is taken for the beam's, unless its positions are sorted."""
+    first_pass: "Measurement | None" = None
+    """What a later pass of a series is registered to."""
+
+    @property
+    def visited_path(self) -> NDArray[np.integer[Any]] | None:
+        return self.order.path if self.order else None
+
+    @property
+    def places_on_path(self) -> NDArray[np.intp] | None:
+        return self.order.places if self.order else None
+
+    @property
+    def exposure_starts(self) -> tuple[int, ...] | None:
+        return self.order.starts if self.order else None

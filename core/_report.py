@@ -26,6 +26,18 @@ class Calibration(Model):
     hot_pixels: tuple[tuple[int, int], ...] = ()
     dead_pixels: tuple[tuple[int, int], ...] = ()
     saturated_pixels: tuple[tuple[int, int], ...] = ()
+    drift_nm: tuple[float, float] | None = None
+    """(y, x): true minus asked position, from the first frame to the last. Null if none is seen."""
+    drift_px: tuple[float, float] | None = None
+    """The same in scan steps."""
+    pass_offset_px: tuple[float, float] | None = None
+    """In a series: how far this pass lay from the first, onto which its images are moved."""
+    lag_frames: float | None = None
+    """The scan coils' time constant."""
+    current_rms: float | None = None
+    """The probe current's variation, as a share."""
+    unchecked: dict[str, str] = {}
+    """The faults that were not looked for, or that these frames cannot reveal, and why."""
     sources: dict[str, Source] = {}
     """Where each value came from."""
     measured: dict[str, bool | float | tuple[float, float]] = {}

@@ -18,7 +18,8 @@ NAMES = (
     *Optics.model_fields,
     *("dwell_ms", "simulated", "scan_shape", "sensor", "readout_rows", "readout_columns"),
 )
-EXTRAS = ("check", "dark", "gain", "exposed", "rows_reached")
+ORDER = ("visited_path", "places_on_path", "exposure_starts")
+EXTRAS = ("check", "dark", "gain", "exposed", "rows_reached", *ORDER)
 """The parts of a Measurement that frames.h5 holds beside the frames, if it has them."""
 
 

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from sparse4d._errors import InputError
-from sparse4d._measurement import Measurement
+from sparse4d._measurement import Measurement, VisitingOrder
 from sparse4d._model import MAX_SIDE
 from sparse4d._optics import Optics, wavelength_nm
 from sparse4d._readout import PixelGrid, recorded_grid
 from sparse4d.drivers._files.contents import Contents
 from sparse4d.drivers._files.errors import reading
 from sparse4d.drivers._files.options import FileOptions
+from sparse4d.drivers._files.own_attributes import ORDER
 from sparse4d.drivers._files.placement import place
 
 _ALL = slice(None)
@@ -117,7 +118,21 @@ class Recording:
             gain=extras.get("gain"),
             exposed=extras.get("exposed"),
             rows_reached=None if reached is None else (int(reached[0]), int(reached[1])),
+            order=self._stated_order(),
         )
+
+    def _stated_order(self) -> VisitingOrder | None:
+        """Return the file's own, unless its frames have been rearranged since it was written."""
+        stated = [np.asarray(self._contents.extras.get(name, ())) for name in ORDER]
+        path, places, starts = stated
+        if any(values.dtype.kind not in "iu" for values in stated) or starts.ndim != 1:
+            return None
+        if path.shape[1:] != (2,) or places.shape != (self.source.count,):
+            return None
+        places = places[self._indices].astype(np.intp)
+        if ((places < 0) | (places >= len(path))).any() or (path[places] != self.positions).any():
+            return None
+        return VisitingOrder(path.astype(np.int32), places, tuple(sorted({0, *starts.tolist()})))
 
     def frames_at(self, positions: NDArray[Any], rows: slice = _ALL) -> NDArray[Any]:
         """Read these rows of the frames at these (row, column) positions."""

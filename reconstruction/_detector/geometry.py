@@ -124,6 +124,13 @@ class CalibrationDraft:
         if value is not None and self.values.get(name) is None:
             self.values[name], self.sources[name] = value, source
 
+    def looked_for(self, name: str, value: Any) -> None:
+        """Enter what was found of a fault. None says that the frames show none."""
+        self.values[name], self.sources[name] = value, "measured"
+
+    def cannot_check(self, fault: str, reason: str) -> None:
+        self.values.setdefault("unchecked", {})[fault] = reason
+
     def _derive_scale(self) -> None:
         """Any two of radius, pixel size and semi-angle give the third."""
         radius, pixel, semiangle = (

@@ -7,9 +7,13 @@ from sparse4d._optics import Optics
 from sparse4d.reconstruction._detector.geometry import CalibrationDraft
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.correction import Correction
+from sparse4d.reconstruction._microscope.current import Current
+from sparse4d.reconstruction._microscope.drift import Drift
+from sparse4d.reconstruction._microscope.lag import Lag
+from sparse4d.reconstruction._microscope.unchecked import SWITCHED_OFF, UNALTERED
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
-CORRECTIONS: tuple[type[Correction], ...] = ()
+CORRECTIONS: tuple[type[Correction], ...] = (Drift, Lag, Current)
 
 
 def correct(
@@ -18,12 +22,15 @@ def correct(
     """Return the corrected samples, and the corrections that were applied. All enter `draft`."""
     applied = []
     for kind in CORRECTIONS:
-        if kind.alters_frames and not METHODS[work.settings.method].recovers:
-            continue
-        found = kind.estimate(samples, optics, work)
-        found.report(draft)
-        if found.significant:
-            samples = found.apply(samples)
-            applied.append(found)
+        if kind.name not in work.settings.correct:
+            draft.cannot_check(kind.name, SWITCHED_OFF)
+        elif kind.alters_frames and not METHODS[work.settings.method].recovers:
+            draft.cannot_check(kind.name, UNALTERED)
+        else:
+            found = kind.estimate(samples, optics, work)
+            found.report(draft)
+            if found.significant:
+                samples = found.apply(samples)
+                applied.append(found)
         samples = replace(samples, calibration=draft.settled()[0])
     return samples, applied

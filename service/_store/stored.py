@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sparse4d._api import ReconstructionStatus
 from sparse4d._errors import InputError
-from sparse4d._measurement import Measurement
+from sparse4d._measurement import Measurement, VisitingOrder
 from sparse4d._optics import Optics
 from sparse4d._plan import plan_grid
 from sparse4d._scan import grid_shape
@@ -67,6 +67,11 @@ def read_measurement(folder: AcquisitionFolder, setup: Setup, pass_number: int) 
     """Return a pass's frames in list order, so that no result depends on how they arrived."""
     index = PassIndex(folder, pass_number, setup.plan.estimate.frame_shape)
     found = with_references(folder, measurement_of(setup, index, np.flatnonzero(index.stored)))
+    if pass_number:
+        first = PassIndex(folder, 0, index.frame_shape)
+        found = replace(
+            found, first_pass=measurement_of(setup, first, np.flatnonzero(first.stored))
+        )
     if np.prod(found.frames.shape) * found.frames.dtype.itemsize <= _HOLD_BYTES:
         return replace(found, frames=found.frames[:])
     return found
@@ -87,6 +92,9 @@ def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) ->
         dwell_ms=setup.plan.scan.dwell_ms,
         exposed=index.exposed(setup.sections),
         rows_reached=_rows_reached(setup, index, positions),
+        order=VisitingOrder(
+            index.listed.positions, indices, tuple(s.start for s in setup.sections)
+        ),
     )
 
 

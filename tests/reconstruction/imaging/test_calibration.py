@@ -125,7 +125,7 @@ def test_dark_and_gain_references_undo_the_camera():
 
 def test_a_few_counts_a_frame_are_not_faults():
     result = reconstruct(*sampled(3), optics=DECLARED, settings=QUICK)
-    assert result.report.warnings == ()
+    assert [warning[:17] for warning in result.report.warnings] == ["Noise is stronger"]
     assert result.report.frames_used == 480
     assert np.isfinite(result.images["phase"]).all()
 

@@ -164,7 +164,8 @@ def test_a_new_virtual_detector_equals_one_that_was_there_from_the_start():
 def test_noise_is_not_mistaken_for_sparse_sampling(electrons):
     given = planned(0.25)
     frames = scenes.counted(given.frames / 3e5, electrons)
-    assert analyse(replace(given, frames=frames), DECLARED, QUICK).report.warnings == ()
+    warnings = analyse(replace(given, frames=frames), DECLARED, QUICK).report.warnings
+    assert [warning[:17] for warning in warnings] == ["Noise is stronger"] * (electrons == 30)
 
 
 def test_live_images_of_few_counts_are_smoothed():
@@ -173,7 +174,7 @@ def test_live_images_of_few_counts_are_smoothed():
     live, exact = Live(DECLARED, Settings()).update(given), analyse(given, DECLARED, QUICK)
     scores = [psnr_db(result.images["com_x"], truth()["com_x"]) for result in (live, exact)]
     assert scores[0] > scores[1] + 3
-    assert live.report.warnings == ()
+    assert not warned(live, "too sparse")
     np.testing.assert_allclose(
         live.recorded["com_x"], exact.images["com_x"][live.measured], atol=1e-4
     )
