@@ -10,8 +10,9 @@ from numpy.typing import DTypeLike, NDArray
 from sparse4d._errors import InputError
 from sparse4d._measurement import FrameStack, Measurement
 from sparse4d.reconstruction._detector.counts import PixelCorrection
-from sparse4d.reconstruction._detector.survey import frame_slices
+from sparse4d.reconstruction._detector.survey import SLICE_VALUES
 from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, to_host, upload
+from sparse4d.reconstruction._numerics.slices import spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
 Indices = NDArray[np.intp]
@@ -96,9 +97,9 @@ class FrameTable:
 
     def each(self, read: Callable[[Array], Array], dtype: DTypeLike = np.float32) -> Array:
         """Return what `read` makes of the frames, which it is given in blocks of floats."""
-        slices = frame_slices(*self.shape)
+        slices = self._slices()
         blocks = each(lambda rows: read(self[rows].astype(dtype, copy=False)), slices, self.xp)
-        return self.xp.concatenate(blocks)
+        return blocks[0] if len(blocks) == 1 else self.xp.concatenate(blocks)
 
     def measure(self, weights: NDArray[Any], dtype: DTypeLike = np.float32) -> Array:
         """Return (frames, n): what the detectors with `weights` (pixels, n) read."""
@@ -117,6 +118,10 @@ class FrameTable:
         self.remembered[id(weights)] = _Measured(weights, self.indices, np.concatenate(pieces))
         return xp.asarray(self.remembered[id(weights)].values)
 
+    def _slices(self) -> list[slice]:
+        count, pixels = self.shape
+        return spans(count, max(4, values_at_once(SLICE_VALUES, self.xp) // pixels))
+
     def part(self, rows: slice | Indices) -> Self:
         scale = None if self.scale is None else self.scale[rows]
         chosen = replace(self, indices=self.indices[rows], positions=self.positions[rows])
@@ -128,10 +133,10 @@ class FrameTable:
         dtype = np.dtype(np.float32) if self.correction else self.stack.dtype.newbyteorder("=")
         if count * pixels * dtype.itemsize > (most_bytes if xp is np else memory_budget(xp) // 2):
             return self
-        if not self.correction:
+        if not self.correction and xp is np:
             return replace(self, loaded=self[:])
         loaded = xp.empty(self.shape, dtype)
-        for rows in frame_slices(count, pixels):
+        for rows in self._slices():
             loaded[rows] = self[rows]
         return replace(self, loaded=loaded)
 

@@ -1,20 +1,16 @@
 """What array code needs in order to be written once for NumPy and CuPy."""
 
-from collections.abc import Callable
 from importlib import import_module
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
 ArrayModule: TypeAlias = Any
-Result = TypeVar("Result")
 
 HOST_BUDGET_BYTES = 256 << 20
 STAGING_BYTES = 32 << 20  # pinned memory cannot be paged out, so little of it is taken
-# The CUDA libraries allocate outside CuPy's pool, and report a failure in their own words.
-_ALLOCATION_FAILURES = ("ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
 
 
 def array_module(device: str) -> ArrayModule:
@@ -68,29 +64,3 @@ def memory_budget(xp: ArrayModule) -> int:
     if limit := pool.get_limit():
         free = min(free, limit - pool.used_bytes())
     return int(free) // 2  # the other half is for results, FFT plans and fragmentation
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(text in str(error) for text in _ALLOCATION_FAILURES)
-    )
-
-
-def run_on(
-    device: str, work: Callable[[ArrayModule], Result]
-) -> tuple[Result, str, tuple[str, ...]]:
-    """Return `work(xp)`, the device that did it, and warnings.
-
-    Work that does not fit the GPU starts again on the CPU, so it must leave nothing half changed.
-    """
-    if device == "cpu":
-        return work(np), device, ()
-    try:
-        return work(array_module(device)), device, ()
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_memory(error):
-            raise
-    # Outside the handler, whose traceback would keep the device arrays alive.
-    import_module("cupy").get_default_memory_pool().free_all_blocks()
-    warning = f"The GPU ({device}) ran out of memory, so the CPU did this work. Nothing was lost."
-    return work(np), "cpu", (warning,)

@@ -41,6 +41,8 @@ def exact_wave(
     )
     scratch_bytes = (len(lines) + KERNEL_COPIES * at_once) * pixels * COMPLEX_BYTES
     per_pass = (budget_bytes - scratch_bytes) // column_bytes
+    if per_pass < 1 and xp is not np:
+        raise MemoryError("the GPU has no room for the phase")
     if per_pass < 1:
         needed_mib = -(-(column_bytes + 2 * scratch_bytes) // 2**20)
         raise InputError(

@@ -6,13 +6,15 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d.reconstruction._device.arrays import Array, ArrayModule, upload
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule, memory_budget, upload
 from sparse4d.reconstruction._numerics.threads import each
 
 Indices: TypeAlias = NDArray[np.intp]
 Progress: TypeAlias = Callable[[float], None]
 
 SLICE_VALUES = 1 << 20  # small enough that a slice is still in cache when it is multiplied
+PIECE_COPIES = 8  # of a piece as floats, for which a GPU must have room
+MOST_PIECE_VALUES = 1 << 26  # a slice of frames passes through main memory too
 
 
 class Frames(Protocol):
@@ -29,9 +31,16 @@ def spans(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def frame_spans(frames: Frames) -> list[slice]:
+def values_at_once(for_cache: int, xp: ArrayModule) -> int:
+    """A processor wants pieces that fit its cache, and a GPU wants few pieces."""
+    if xp is np:
+        return for_cache
+    return max(1, min(memory_budget(xp) // (4 * PIECE_COPIES), MOST_PIECE_VALUES))
+
+
+def frame_spans(frames: Frames, xp: ArrayModule = np) -> list[slice]:
     count, pixels = frames.shape
-    return spans(count, max(64, SLICE_VALUES // pixels))
+    return spans(count, max(64, values_at_once(SLICE_VALUES, xp) // pixels))
 
 
 def read(
@@ -47,7 +56,11 @@ def read(
 def measure(frames: Frames, weights: Array, xp: ArrayModule) -> Array:
     """Return `frames @ weights`, in the precision of `weights`."""
     return xp.concatenate(
-        each(lambda rows: read(frames, rows, xp, weights.dtype) @ weights, frame_spans(frames), xp)
+        each(
+            lambda rows: read(frames, rows, xp, weights.dtype) @ weights,
+            frame_spans(frames, xp),
+            xp,
+        )
     )
 
 

@@ -4,7 +4,7 @@ import re
 from functools import cache
 
 from sparse4d._errors import InputError, one_line
-from sparse4d.reconstruction._device import is_out_of_memory
+from sparse4d.reconstruction._device.fallback import LOST, is_out_of_memory
 from sparse4d.reconstruction._device.gpus import find_gpus
 from sparse4d.reconstruction._pipeline import self_check
 
@@ -47,8 +47,12 @@ def describe_gpus() -> list[tuple[bool, str]]:
     ]
 
 
-@cache
 def _fault(device: str) -> str | None:
+    return f"it {LOST[device]}" if device in LOST else _checked(device)
+
+
+@cache
+def _checked(device: str) -> str | None:
     try:
         return self_check.disagreement(device)
     except Exception as error:  # a broken CUDA installation fails in many ways

@@ -1,22 +1,28 @@
 """Compare a GPU with the CPU on a small made-up case."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from sparse4d._measurement import Measurement
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._readout import recorded_grid
 from sparse4d._settings import BpfaSettings, Settings
-from sparse4d.reconstruction._device.arrays import array_module, to_host
+from sparse4d.reconstruction._device.arrays import ArrayModule, array_module, to_host
+from sparse4d.reconstruction._methods.canvas import Canvas
+from sparse4d.reconstruction._methods.forecast import Forecast
 from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
 from sparse4d.reconstruction._numerics.workspace import Workspace
+from sparse4d.reconstruction._pipeline.revision import Revision
 from sparse4d.reconstruction._pipeline.stages import run_stages
 
 IMAGES = ("phase", "com_y", "com_x", "dpc", "abf", "laadf")
 # The RMS difference, as a share of an image's range. BPFA chooses among atoms, and rounding can
 # tip a close choice, so its images agree only as well as two of its seeds do.
-TOLERANCES: dict[str, float] = {"interpolate": 1e-3, "joint": 0.03}
+TOLERANCES: dict[str, float] = {"interpolate": 1e-3, "none": 1e-3, "live": 1e-3, "joint": 0.03}
+QUALITY_TOLERANCE_DB = 1.0
 MOST_PATCHES_ASTRAY = 0.1  # for the same reason
 OPTICS = Optics(
     voltage_kv=100,
@@ -53,18 +59,35 @@ def _kernel_faults(device: str) -> Iterator[str]:
 
 
 def _image_faults(device: str) -> Iterator[str]:
-    measurement = small_scan()
-    for method, tolerance in TOLERANCES.items():
-        settings = Settings(method=method, bpfa=BPFA)
-        found, expected = (
-            run_stages(measurement, OPTICS, Workspace(settings, xp)).revision.images
-            for xp in (array_module(device), np)
-        )
+    for way, tolerance in TOLERANCES.items():
+        found, expected = (_revision(way, xp) for xp in (array_module(device), np))
         for name in IMAGES:
-            difference = found[name] - expected[name]
-            error = np.sqrt(np.mean(difference**2)) / np.ptp(expected[name])
+            difference = found.images[name] - expected.images[name]
+            error = np.sqrt(np.mean(difference**2)) / np.ptp(expected.images[name])
             if not error <= tolerance:
-                yield f"its {name} by {method} differs from the CPU's by {error:.1%} of the range"
+                yield f"its {name} by {way} differs from the CPU's by {error:.1%} of the range"
+        for name, quality in expected.report.quality.items():
+            theirs = found.report.quality.get(name)
+            if not (theirs and abs(theirs.psnr_db - quality.psnr_db) <= QUALITY_TOLERANCE_DB):
+                yield f"its quality figure of {name} by {way} differs from the CPU's"
+
+
+def _revision(way: str, xp: ArrayModule) -> Revision:
+    scan, work = small_scan(), Workspace(Settings(), xp)
+    if way in METHODS:
+        work = Workspace(Settings(method=way, bpfa=BPFA), xp)
+        scan = scan if METHODS[way].recovers else small_scan((14, 18), ratio=1)  # exact WDD
+        return run_stages(scan, OPTICS, work).revision
+    # As during a scan: two revisions, and the forecast on which a stop rule acts.
+    first, canvas = (
+        replace(scan, frames=scan.frames[:200], positions=scan.positions[:200]),
+        Canvas(),
+    )
+    stages = run_stages(first, OPTICS, work, stand_in=canvas.recover)
+    stages = run_stages(scan, OPTICS, work, stand_in=canvas.recover, earlier=stages)
+    return run_stages(
+        scan, OPTICS, work, stand_in=lambda samples, _: Forecast(samples, canvas, 0), earlier=stages
+    ).revision
 
 
 def small_scan(shape: tuple[int, int] = (24, 32), ratio: float = 0.4) -> Measurement:

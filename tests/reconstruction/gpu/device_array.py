@@ -1,6 +1,7 @@
 """The array type of the stand-in for CuPy: NumPy inside, and as unwilling to mix as CuPy is."""
 
 import weakref
+from collections import Counter
 
 import numpy as np
 
@@ -8,9 +9,16 @@ import numpy as np
 USED = set()
 # (how it travelled, shape) of each copy between host and device
 TRAFFIC = []
+# Of launches, synchronisations, uploads and bytes moved. A call of CuPy counts as one launch if it
+# computes or copies, although a few take several kernels.
+COSTS = Counter()
 
 _TAKE_HOST_DATA = {"asarray", "array", "asanyarray"}
 _TAKE_SHAPES = {"zeros", "ones", "empty", "full", "indices", "reshape", "transpose", "arange"}
+# The host must wait for these: it needs their value, their size, or cuSOLVER's verdict.
+_WAIT = {"item", "tolist", "tobytes", "nonzero", "flatnonzero", "argwhere", "unique", "bincount"}
+_WAIT |= {"__bool__", "__int__", "__float__", "__complex__", "__format__", "array_equal"}
+_WAIT |= {"eigh", "eigvalsh", "svd", "qr", "lstsq", "pinv"}
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift".split()  # noqa: SIM905
 
 
@@ -66,6 +74,32 @@ def record(name, args=None, kwargs=()):
     USED.add((name, None if args is None else len(args), tuple(sorted(kwargs))))
 
 
+def moved(way, array):
+    TRAFFIC.append((way, array.shape))
+    if way == "download":
+        COSTS.update({"synchronisations": 1, "bytes down": array.nbytes})
+    else:
+        COSTS.update({"uploads": 1, "bytes up": array.nbytes})
+
+
+def _count(leaf, result, source, writes=False):
+    """A view of `source` costs nothing, and nor does memory that is left as it was."""
+    result = result[0] if isinstance(result, list | tuple) and result else result
+    computes = isinstance(result, np.ndarray | np.generic)
+    if computes and isinstance(source, ndarray):
+        computes = not np.may_share_memory(result, source._data)
+    COSTS["launches"] += bool(writes or (computes and not leaf.startswith("empty")))
+    COSTS["synchronisations"] += leaf in _WAIT
+
+
+def _count_index(index):
+    for part in index if isinstance(index, tuple) else (index,):
+        if isinstance(part, np.ndarray | list):
+            moved("pageable", np.asarray(part))
+        if isinstance(part, np.ndarray | ndarray) and part.dtype == bool:
+            COSTS["synchronisations"] += 1
+
+
 def unwrap(value, name, host_allowed=False):
     if isinstance(value, ndarray):
         return value._data
@@ -100,13 +134,15 @@ def on_device(name, function, bound=False):
             raise TypeError(f"{name}: unsupported type list")
         if leaf in _TAKE_HOST_DATA and not isinstance(args[0], ndarray):
             copy = np.array(function(unwrap(args[0], name, True), *args[1:], **kwargs))
-            TRAFFIC.append(("pageable", copy.shape))
+            moved("pageable", copy)
             return wrap(copy.astype(copy.dtype.newbyteorder("="), copy=False))
         given = {key: unwrap(value, name) for key, value in kwargs.items()}
         with np.errstate(all="ignore"):  # a GPU raises no floating-point warnings
             result = function(*unwrap(args, name), **given)
         if leaf in ("empty", "empty_like"):
             result.fill(np.nan if result.dtype.kind in "fc" else 113)
+        source = ndarray(function.__self__) if bound else args[0] if args else None
+        _count(leaf, result, source, writes="out" in kwargs or leaf in ("fill", "at", "sort"))
         unchanged = args and isinstance(args[0], ndarray) and result is args[0]._data
         return args[0] if unchanged else wrap(result)
 
@@ -145,6 +181,7 @@ class ndarray:
         value = getattr(self._data, name)
         if name in ("item", "tolist", "tobytes"):
             record(f"cupy.ndarray.{name}")
+            _count(name, None, None)
             return value
         if callable(value):
             return on_device(f"cupy.ndarray.{name}", value, bound=True)
@@ -155,26 +192,32 @@ class ndarray:
         if name == "_data":
             super().__setattr__(name, value)
         else:
+            COSTS["launches"] += 1
             setattr(self._data, name, unwrap(value, name))
 
     def get(self):
         record("cupy.ndarray.get", ())
-        TRAFFIC.append(("download", self.shape))
+        moved("download", self._data)
         return self._data.copy()
 
     def set(self, source):
         record("cupy.ndarray.set", (source,))
         if (source.shape, source.dtype) != (self.shape, self.dtype) or not self.flags.c_contiguous:
             raise ValueError("set needs a contiguous array of the same shape and type")
-        TRAFFIC.append(("pinned" if isinstance(source, Pinned) else "pageable", self.shape))
+        moved("pinned" if isinstance(source, Pinned) else "pageable", source)
         self._data[...] = source
 
     def __getitem__(self, index):
-        return wrap(self._data[unwrap(index, "index", host_allowed=True)])
+        result = self._data[unwrap(index, "index", host_allowed=True)]
+        _count_index(index)
+        _count("index", result if np.ndim(result) else None, self)
+        return wrap(result)
 
     def __setitem__(self, index, value):
         if type(value) in (list, tuple):
             raise TypeError("assignment: unsupported type list")
+        _count_index(index)
+        COSTS["launches"] += 1
         index, value = unwrap(index, "index", host_allowed=True), unwrap(value, "assignment")
         self._data[index] = value
         parts = index if isinstance(index, tuple) else (index,)
@@ -197,6 +240,7 @@ def _operator(name):
             raise TypeError(f"{name}: unsupported type list")
         with np.errstate(all="ignore"):
             result = getattr(self._data, name)(*unwrap(others, name))
+        _count(name, result, None)
         return self if result is self._data else wrap(result)
 
     return apply

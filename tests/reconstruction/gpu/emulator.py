@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pytest
 
-from tests.reconstruction.gpu.device_array import ndarray, record
+from tests.reconstruction.gpu.device_array import COSTS, ndarray, record
 
 SHARED_LIMIT_BYTES = 48 << 10  # what every CUDA GPU grants a block without being asked
 GUARD_BYTES = 4096
@@ -59,6 +59,7 @@ class RawKernel:
 
     def __call__(self, grid, block, args, **kwargs):
         record("cupy.RawKernel.__call__", (grid, block, args), kwargs)
+        COSTS["launches"] += 1
         (blocks,), (threads,), shared_bytes = grid, block, kwargs.get("shared_mem", 0)
         if not (0 < blocks < 2**31 and 0 < threads <= 1024 and threads % 32 == 0):
             raise KernelFault(f"cannot launch {blocks} blocks of {threads} threads")

@@ -7,6 +7,7 @@ from functools import cache
 
 import pytest
 
+from sparse4d.reconstruction._device.fallback import LOST
 from sparse4d.reconstruction._device.gpus import find_gpus
 from sparse4d.reconstruction._pipeline import selection
 from tests.reconstruction.gpu import cupy_check, stand_in
@@ -29,7 +30,8 @@ def stand_in_installed(gpus=1):
         try:
             yield sys.modules["cupy"]
         finally:
-            selection._fault.cache_clear()
+            selection._checked.cache_clear()
+            LOST.clear()
     pytest.importorskip("cupy", reason="the stand-in is checked against CuPy; install cupy-cuda12x")
     assert not {cupy_check.fault(*use) for use in USED} - {None}
 

@@ -6,7 +6,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 from scipy import fft
 
-from tests.reconstruction.gpu.device_array import POOL, Pinned, ndarray, on_device, record
+from tests.reconstruction.gpu.device_array import COSTS, POOL, Pinned, ndarray, on_device, record
 from tests.reconstruction.gpu.emulator import RawKernel
 
 MEMORY_BYTES = 2 << 30
@@ -103,7 +103,7 @@ def modules(gpus=1):
 
     methods = ("set_limit", "get_limit", "used_bytes", "free_bytes", "free_all_blocks")
     pool = _namespace("cupy.cuda.MemoryPool", **{name: getattr(POOL, name) for name in methods})
-    stream = _namespace("cupy.cuda.Stream", synchronize=lambda: None)
+    stream = _namespace("cupy.cuda.Stream", synchronize=lambda: COSTS.update(synchronisations=1))
     cuda = _namespace("cupy.cuda", Device=device, get_current_stream=lambda: stream)
     cuda.runtime = _namespace(
         "cupy.cuda.runtime",

@@ -61,14 +61,28 @@ def test_work_that_does_not_fit_is_done_on_the_cpu_with_a_warning(gpu):
     assert "cuda:0" in warning and "out of memory" in warning
 
 
-def test_only_a_lack_of_memory_falls_back(gpu):
-    def failing(message):
-        def work(xp):
-            if xp is not np:
-                raise RuntimeError(message)
+def failing(message):
+    def work(xp):
+        if xp is not np:
+            raise RuntimeError(message)
 
-        return work
+    return work
 
-    assert run_on("cuda:0", failing("CUFFT_ALLOC_FAILED"))[1] == "cpu"
-    with pytest.raises(RuntimeError, match="illegal"):
-        run_on("cuda:0", failing("an illegal memory access was encountered"))
+
+@pytest.mark.parametrize(
+    ("message", "cause"),
+    [
+        ("CUFFT_ALLOC_FAILED", "ran out of memory"),
+        ("CUBLAS_STATUS_NOT_INITIALIZED", "ran out of memory"),
+        ("CUSOLVER_STATUS_INTERNAL_ERROR", "failed (CUSOLVER_STATUS_INTERNAL_ERROR)"),
+    ],
+)
+def test_an_error_of_cuda_falls_back_and_the_next_work_tries_the_gpu(gpu, message, cause):
+    _, device, (warning,) = run_on("cuda:0", failing(message))
+    assert device == "cpu" and cause in warning and "Restart" not in warning
+    assert run_on("cuda:0", lambda xp: xp) == (gpu, "cuda:0", ())
+
+
+def test_an_error_of_our_own_is_not_hidden(gpu):
+    with pytest.raises(RuntimeError, match="ours"):
+        run_on("cuda:0", failing("ours"))

@@ -12,7 +12,9 @@ from sparse4d._readout import recorded_grid
 from sparse4d.reconstruction import inpaint
 from sparse4d.reconstruction._methods.inpainting import tiles
 from sparse4d.reconstruction._pipeline import Live, analyse, self_check
+from sparse4d.reconstruction._pipeline.selection import select_device
 from sparse4d.reconstruction._pipeline.self_check import BPFA, OPTICS, TOLERANCES, small_scan
+from tests.reconstruction.gpu import device_array
 from tests.reconstruction.gpu.device_array import TRAFFIC
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 
@@ -157,7 +159,7 @@ def test_frames_larger_than_the_devices_memory_run_in_tiles(gpu, method):
 
 
 @pytest.mark.parametrize("method", ["none", "joint"])
-@pytest.mark.parametrize("kib", [1, 300])
+@pytest.mark.parametrize("kib", [1, 100])
 def test_out_of_memory_gives_the_cpus_images_and_a_warning(gpu, method, kib):
     expected = analyse(small_scan(), OPTICS, settings(method))
     with memory_limit(gpu, kib << 10):
@@ -176,3 +178,25 @@ def test_a_result_on_a_device_that_has_filled_up_still_answers(gpu):
     assert_close(spot, expected.with_virtual_detectors([SPOT]).images["spot"], ROUNDING)
     assert revision.report.device == "cpu" and "ran out of memory" in revision.report.warnings[0]
     assert live.update(small_scan()).report.device == GPU
+
+
+def test_after_a_fault_that_lasts_the_cpu_makes_all_images_and_says_why(monkeypatch):
+    def broken(*_, **__):
+        raise RuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
+
+    scan, live = small_scan(), Live(OPTICS, settings("joint"), device=GPU)
+    with stand_in_installed() as cupy:
+        before = analyse(scan, OPTICS, settings("joint"), device=GPU)
+        live.update(replace(scan, frames=scan.frames[:200], positions=scan.positions[:200]))
+        pattern = before.pattern(3, 4)
+        monkeypatch.setattr(device_array, "_count", broken)
+        monkeypatch.setattr(device_array, "moved", broken)
+        cupy.cuda.get_current_stream().synchronize = broken
+        after, revision = analyse(scan, OPTICS, settings("joint"), device=GPU), live.update(scan)
+        assert_close(before.pattern(3, 4), pattern, ROUNDING)
+        device, (refusal,) = select_device("auto")
+    assert device == "cpu" and "cudaErrorIllegalAddress" in refusal
+    for report in (after.report, revision.report):
+        assert report.device == "cpu" and "Restart sparse4d" in report.warnings[0]
+    np.testing.assert_equal(after.images, analyse(scan, OPTICS, settings("joint")).images)
+    assert np.isfinite(revision.images["phase"]).all()

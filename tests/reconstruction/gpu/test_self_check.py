@@ -1,11 +1,15 @@
 """The self-check passes a sound device, and catches each way of being wrong that we can stage."""
 
+import re
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from sparse4d import InputError, Settings
+from sparse4d.reconstruction._images.wigner import Probe
+from sparse4d.reconstruction._methods.canvas import Canvas
+from sparse4d.reconstruction._methods.forecast import Forecast
 from sparse4d.reconstruction._methods.inpainting import coding_gpu as coding
 from sparse4d.reconstruction._pipeline import analyse
 from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
@@ -14,6 +18,7 @@ from sparse4d.reconstruction._pipeline.self_check import (
     IMAGES,
     OPTICS,
     TOLERANCES,
+    _image_faults,
     small_scan,
 )
 from sparse4d.service._config import Config
@@ -74,3 +79,23 @@ def test_matrix_products_that_are_wrong_are_refused(monkeypatch, error):
 def test_a_gpu_that_is_full_does_not_pass_on_the_cpus_work():
     with stand_in_installed() as cupy, memory_limit(cupy, 400 << 10):
         assert_refused("too little free memory")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "words"),
+    [
+        (Canvas, "paint", "by live differs"),
+        (Forecast, "predict_held_out", "quality figure of .* by live"),
+        (Probe, "kernels", "phase by none differs"),
+    ],
+)
+def test_wrong_live_images_forecasts_and_exact_phases_are_refused(monkeypatch, owner, name, words):
+    sound = getattr(owner, name)
+
+    def wrong_on_the_gpu(*arguments):
+        made = sound(*arguments)
+        return made if type(made) is np.ndarray else made[..., ::-1].copy()
+
+    monkeypatch.setattr(owner, name, wrong_on_the_gpu)
+    with stand_in_installed():
+        assert re.search(words, next(_image_faults("cuda:0")))

@@ -1,5 +1,6 @@
 """One file and one line in the table make a whole method."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from pathlib import Path
 
 import sparse4d
+from sparse4d._methods import METHODS
 
 HERE, PACKAGE = Path(__file__).parent, Path(sparse4d.__file__).parent
 LAST_LINE = '        Method("none",'
@@ -26,3 +28,18 @@ def test_a_nonlinear_method_gets_every_output(tmp_path):
         text=True,
     )
     assert done.stdout.endswith("all used\n"), done.stderr
+
+
+def test_no_code_compares_a_methods_name():
+    def is_about_a_method(comparison):
+        parts = list(ast.walk(comparison))
+        names = {part.value for part in parts if isinstance(part, ast.Constant)} & set(METHODS)
+        return names - {"none"} or (names and "method" in ast.unparse(comparison))
+
+    found = [
+        f"{path.relative_to(PACKAGE)}:{node.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Compare | ast.MatchValue) and is_about_a_method(node)
+    ]
+    assert not found
