@@ -8,6 +8,7 @@ import socket
 import ssl
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,6 +27,7 @@ from sparse4d.service._outputs.png import colour_map
 _MOST_CONNECTIONS = 240 if sys.platform == "win32" else 1000  # there a loop takes 512 sockets
 _URGENT_THREADS = 32
 _M_ARENA_MAX = -8
+_TRIM_EVERY_S = 2.0
 
 
 class _Server(uvicorn.Server):
@@ -46,6 +48,7 @@ def run_api(
         private: _server(Guard(app, backend, private=True), None),
     }
     threading.Thread(target=_warm_up, args=(backend,), daemon=True).start()
+    threading.Thread(target=_return_free_memory, daemon=True).start()
     # Windows' default loop cannot serve a socket that an earlier process has served.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(_serve(servers, backend, lifeline))
@@ -55,6 +58,15 @@ def _share_one_heap() -> None:
     """glibc gives each thread a heap that keeps its high-water mark, so memory would creep up."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def _return_free_memory() -> None:
+    """A burst of requests leaves holes in the heap, which glibc keeps unless it is asked."""
+    if platform.libc_ver()[0] == "glibc":
+        trim = ctypes.CDLL(None).malloc_trim
+        while True:
+            time.sleep(_TRIM_EVERY_S)
+            trim(0)
 
 
 def _server(app: Guard, tls: Tls | None) -> _Server:

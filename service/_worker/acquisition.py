@@ -21,6 +21,7 @@ _ARMING_S = 30.0  # for a driver to take the job and arm its camera
 _DRIVER_FIRST_S = 3.0  # a driver notices silence before we do, and knows more about it
 _QUIET_S = 0.5  # after this, no more frames are taken to be on their way
 
+_WHILE_IT_PLAYS: tuple[Ending, ...] = ("cancel", "quality", "time", "disk")
 _RESTARTED = "The service stopped during the scan. The beam is never restarted by itself."
 
 
@@ -129,6 +130,8 @@ class OpenAcquisition:
             return
         if self._phase is Phase.ARMING:
             self._rule_out_exposure()
+        elif self.setup.hand_over and self.setup.driven and ending in _WHILE_IT_PLAYS:
+            reason += " Only the camera was stopped: stop your scan generator, and blank the beam."
         self._ending, self._must_be_durable = End(ending, reason, time.time()), True
         self._happen(Event.END)
         self.log.info("exposure ended by %s: %s", ending, reason)

@@ -130,3 +130,11 @@ def test_the_operators_stop_ends_the_plan(client, engine):
 def test_a_bad_plan_is_refused_before_any_run(client):
     with pytest.raises(ServiceError, match="ratio"):
         BlueskyDevice(client, {"scan": {"ratio": 2}})
+
+
+def test_each_trigger_exposes_although_one_key_was_given(client, engine):
+    options = {"images": [], "reconstruction": QUICK, "idempotency_key": new_label()}
+    for _ in range(2):  # the same program again, as after a crash
+        engine(plans.count([BlueskyDevice(client, SMALL, name="stem", **options)], 2))
+    ids = [event["data"]["stem_id"] for event in documents(engine, "event")]
+    assert ids[0] != ids[1] and ids[:2] == ids[2:]

@@ -102,8 +102,9 @@ def test_frames_that_cannot_be_delivered_are_handed_back_and_can_be_sent_later(c
     acquisition = arm(client)
     with Relay(acquisition.status.stream) as relay:
         relay.down = True
-        sender = Diverted(relay, client, acquisition.status, timeout_s=0.5)
+        sender = Diverted(relay, client, acquisition.status)
         sender.send(FRAMES)
+        sender.timeout_s = 0.5
         with pytest.raises(FramesNotStoredError, match="300 frames") as failure:
             sender.finish()
     with acquisition.sender() as sender:

@@ -13,6 +13,7 @@ from hypothesis.stateful import (
     RuleBasedStateMachine,
     initialize,
     invariant,
+    precondition,
     rule,
     run_state_machine_as_test,
 )
@@ -23,6 +24,10 @@ from tests.service.specimen import frames_at
 from tests.services import ENDED, is_running, until
 
 COUNTS = st.sampled_from([120, 40, 300])
+RULES = [
+    *("start", "start", "extend", "extend", "cancel", "cancel_in_vain", "lose_frames"),
+    *("kill", "wait", "wait", "repeat_the_last_request"),
+]
 _PATIENCE_S = 120
 
 
@@ -32,6 +37,9 @@ def run_mishaps(service, microscope, examples, steps):
     # Real time does not repeat itself, so a failure is not shrunk.
     choice = settings(
         max_examples=examples,
+        derandomize=True,
+        deadline=None,
+        database=None,
         stateful_step_count=steps,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
@@ -41,11 +49,17 @@ def run_mishaps(service, microscope, examples, steps):
     return tally
 
 
+def offered(name):
+    """Left to itself, Hypothesis spends its first rows on one or two rules, and a row is slow."""
+    return precondition(lambda lab: name in lab.offer)
+
+
 class Lab(RuleBasedStateMachine):
     def __init__(self, service, client, microscope, tally):
         super().__init__()
         self.service, self.client, self.microscope, self.tally = service, client, microscope, tally
         self.requests, self.last_post = {}, None
+        self.rng, self.offer = None, []
 
     @property
     def newest(self):
@@ -67,10 +81,12 @@ class Lab(RuleBasedStateMachine):
             self.last_post = attempt
         return status
 
-    @initialize(count=COUNTS)
-    def begin(self, count):
+    @initialize(count=COUNTS, rng=st.randoms(use_true_random=True))
+    def begin(self, count, rng):
+        self.rng = rng
         until(lambda: self.start(count, 1) or self.requests, _PATIENCE_S)
 
+    @offered("start")
     @rule(count=COUNTS, repeats=st.sampled_from([1, 1, 2]))
     def start(self, count, repeats):
         request = self.microscope.request(count, dwell_ms=4) | {"repeats": repeats}
@@ -78,24 +94,28 @@ class Lab(RuleBasedStateMachine):
             self.requests[status["id"]] = request
             self.tally["starts"] += 1
 
-    @rule(count=st.sampled_from([60, 20]), wait=st.booleans())
+    @offered("extend")
+    @rule(count=st.sampled_from([60, 20]), wait=st.sampled_from([True, False]))
     def extend(self, count, wait):
         if wait:
             self.ended(self.newest)
         if self.expose(f"/v1/acquisitions/{self.newest}/extend", {"count": count}):
             self.tally["extensions"] += 1
 
+    @offered("repeat_the_last_request")
     @rule()
     def repeat_the_last_request(self):
         self.post(*self.last_post)
         self.tally["requests repeated"] += 1
 
-    @rule(refusals=st.sampled_from([0, 2, 6]))
+    @offered("cancel")
+    @rule(refusals=st.sampled_from([2, 0, 6]))
     def cancel(self, refusals):
         self.microscope.refusals = refusals
         assert self.post(f"/v1/acquisitions/{self.newest}/cancel")["ended_by"]
         self.tally["cancels"] += 1
 
+    @offered("cancel_in_vain")
     @rule(fault=st.sampled_from(["jammed", "mute"]))
     def cancel_in_vain(self, fault):
         setattr(self.microscope, fault, True)
@@ -104,10 +124,12 @@ class Lab(RuleBasedStateMachine):
         self.tally["alarms"] += bool(self.microscope.unblanked)
         self.microscope.mend()
 
+    @offered("lose_frames")
     @rule(count=st.integers(1, 5))
     def lose_frames(self, count):
         self.microscope.frames_to_lose = count
 
+    @offered("kill")
     @rule(role=st.sampled_from(["driver rig", "api", "worker"]))
     def kill(self, role):
         victim = self.service.child(role)
@@ -118,9 +140,14 @@ class Lab(RuleBasedStateMachine):
         )
         self.tally[f"kills of the {role}"] += 1
 
+    @offered("wait")
     @rule(seconds=st.sampled_from([0.05, 0.3]))
     def wait(self, seconds):
         time.sleep(seconds)
+
+    @invariant()
+    def offer_the_next_rules(self):
+        self.offer = self.rng.sample(RULES, 2)
 
     @invariant()
     def no_position_is_exposed_twice(self):

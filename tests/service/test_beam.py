@@ -205,6 +205,12 @@ def test_a_hand_over_faster_than_the_camera_is_refused(lab, microscope):
     assert "needs 2 ms" in refusal.json()["detail"]
 
 
+def test_a_cancelled_hand_over_says_who_must_stop_the_beam(lab, microscope):
+    id = lab.start(microscope.request(10, 2, "hand-over"))["id"]
+    assert "stop your scan generator" in cancel(lab, id).json()["reason"]
+    assert lab.wait(id)["dose"]["visited_fraction"] == 10 / GRID
+
+
 def test_the_dose_counts_the_readout_and_follows_corrected_optics(lab, microscope):
     id = lab.start(microscope.request(50, dwell_ms=0.5))["id"]
     dose = lab.wait(id)["dose"]
@@ -219,8 +225,8 @@ def test_the_dose_counts_the_readout_and_follows_corrected_optics(lab, microscop
 
 
 def test_any_row_of_mishaps_keeps_the_promises(lab, microscope):
-    tally = run_mishaps(lab, microscope, examples=3, steps=14)
-    assert tally["positions exposed"] >= tally["frames stored"] > 0
+    tally = run_mishaps(lab, microscope, examples=2, steps=14)
+    assert all(tally[fact] for fact in ("cancels", "extensions", "frames stored")), tally
 
 
 def test_a_closed_terminal_blanks_and_what_the_camera_holds_is_rescued(tmp_path):

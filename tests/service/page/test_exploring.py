@@ -2,6 +2,7 @@
 
 import re
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -176,6 +177,12 @@ def test_a_series_can_be_stepped_through(page, client):
         expect(page.locator("#pass-label")).to_have_text(f"Pass {number}")
         visited = acquisition.image("sampled", number).data
         until(lambda visited=visited: likeness(positions, visited) > 0.999)
+    expect(fact(page, "Passes")).to_have_text("2 of 2 done")
+    page.get_by_text("Download", exact=True).click()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Frames of all passes").click()
+    with h5py.File(download.value.path()) as file:
+        assert np.bincount(file["pass"]).tolist() == [acquisition.status.frames.stored // 2] * 2
 
 
 def test_the_history_shows_opens_downloads_and_deletes(page, client, joint):
