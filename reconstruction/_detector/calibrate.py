@@ -80,7 +80,6 @@ def _find_orientation(
     found = find_orientation(com_px.astype(np.float64), frames.positions)
     flip_alone = optics.flip is not None and optics.rotation_deg is None
     if flip_alone and (found is None or found.flip != optics.flip):
-        if found:
-            draft.contradict_flip(found)
+        draft.against_flip = found
         found = find_orientation(com_px.astype(np.float64), frames.positions, optics.flip)
     draft.orientation, draft.orientation_was_sought = found, True

@@ -31,6 +31,7 @@ class CalibrationDraft:
         # The orientation is entered last, so that a later stage can put a better one here.
         self.orientation: Orientation | None = None
         self.orientation_was_sought = False
+        self.against_flip: Orientation | None = None  # contradicts a flip declared on its own
         for name in _FROM_OPTICS:
             self.offer(name, getattr(optics, name), "declared")
         if optics.rotation_deg is not None:
@@ -41,10 +42,20 @@ class CalibrationDraft:
         last = deepcopy(self)
         last.offer("defocus_nm", 0.0, "assumed")
         last.offer("aberrations", {}, "assumed")
+        if self.against_flip:
+            last._contradict_flip(self.against_flip)
         if self.orientation_was_sought:
             last._enter_orientation(self.orientation)
         known = Calibration(**last.values, sources=last.sources, measured=last.measured)
         return known, tuple(last.warnings)
+
+    def reorient(self, better: Orientation) -> None:
+        """Put `better` in the place of what the centre of mass showed."""
+        flip_alone = self.values["flip"] is not None and self.values["rotation_deg"] is None
+        if flip_alone and better.flip != self.values["flip"]:
+            self.against_flip = better
+        else:
+            self.orientation, self.against_flip = better, None
 
     def enter_detector(self, found: DetectorFindings, grid: PixelGrid, settings: Settings) -> None:
         self.warnings += found.warnings
@@ -114,7 +125,7 @@ class CalibrationDraft:
                 "of the phase and the centre of mass is unknown. Declare rotation_deg."
             )
 
-    def contradict_flip(self, free: Orientation) -> None:
+    def _contradict_flip(self, free: Orientation) -> None:
         """Note that the data prefer the mirror image of a flip that was declared on its own."""
         self.measured["flip"] = free.flip
         shown = _orientation(free.rotation_deg, free.flip)

@@ -10,10 +10,11 @@ from sparse4d.reconstruction._microscope.correction import Correction
 from sparse4d.reconstruction._microscope.current import Current
 from sparse4d.reconstruction._microscope.drift import Drift
 from sparse4d.reconstruction._microscope.lag import Lag
+from sparse4d.reconstruction._microscope.lens.correction import LensCorrection
 from sparse4d.reconstruction._microscope.unchecked import SWITCHED_OFF, UNALTERED
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
-CORRECTIONS: tuple[type[Correction], ...] = (Drift, Lag, Current)
+CORRECTIONS: tuple[type[Correction], ...] = (Drift, Lag, Current, LensCorrection)
 
 
 def correct(

@@ -17,7 +17,7 @@ from sparse4d.service._sweep.source import Source, fingerprint, thinned_grid
 from sparse4d.service._sweep.study import RAW, Point, Study
 from sparse4d.service._sweep.trial import Outcome, Trial
 
-_GEOMETRY = {"centre", "disc_radius_px", "rotation_deg", "flip"}
+_GEOMETRY = {"centre", "disc_radius_px", "rotation_deg", "flip", "defocus_nm", "aberrations"}
 _UNPACKING_SHARE = 0.1  # of the progress bar
 
 

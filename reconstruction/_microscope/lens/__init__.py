@@ -1,0 +1,1 @@
+"""The probe's defocus and aberrations, and the detector's rotation with them."""
