@@ -225,8 +225,8 @@ def test_the_dose_counts_the_readout_and_follows_corrected_optics(lab, microscop
 
 
 def test_any_row_of_mishaps_keeps_the_promises(lab, microscope):
-    tally = run_mishaps(lab, microscope, examples=2, steps=14)
-    assert all(tally[fact] for fact in ("cancels", "extensions", "frames stored")), tally
+    tally = run_mishaps(lab, microscope, examples=3, steps=14)
+    assert tally["cancels"] and tally["positions exposed"] >= tally["frames stored"] > 0
 
 
 def test_a_closed_terminal_blanks_and_what_the_camera_holds_is_rescued(tmp_path):
