@@ -40,6 +40,7 @@ class Reconstruction(Revision):
     settings: Settings
     _stages: Stages = field(repr=False)
     _state: dict[str, NDArray[Any]] = field(repr=False)
+    _evens_current: bool = field(default=False, repr=False)
 
     def __repr__(self) -> str:
         rows, columns = self.measured.shape
@@ -60,14 +61,17 @@ class Reconstruction(Revision):
             rows, columns = self.measured.shape
             raise InputError(f"a position lies outside the {rows}x{columns} scan; choose another")
         reached, frame = self._stages.samples.coverage.rows, self._frame_at[tuple(wanted.T)]
-        visited, taken = self.measured[tuple(wanted.T)], frame >= 0
+        visited = self.measured[tuple(wanted.T)]
+        taken = visited & (frame >= 0)
         between = ~visited & (wanted[:, 0] >= reached.start) & (wanted[:, 0] < reached.stop)
         patterns = np.full((len(wanted), self.mean_pattern.size), np.nan, np.float32)
         patterns[visited & ~taken] = 0  # an empty frame
 
         def work(stages: Stages) -> None:
             if taken.any():
-                patterns[taken] = to_host(stages.samples.frames.unscaled[frame[taken]])
+                frames = stages.samples.frames
+                frames = frames if self._evens_current else frames.unscaled
+                patterns[taken] = to_host(frames[frame[taken]])
             if between.any():
                 inside = wanted[between] - (reached.start, 0)
                 patterns[between] = to_host(stages.recovered.patterns(inside))
@@ -132,6 +136,15 @@ class Reconstruction(Revision):
         own = self._stages.samples.frames.xp
         device = self.report.device or "cpu"
         return run_on(device, lambda xp: work(self._stages if xp is own else self._on_host))[0]
+
+
+def as_one_cube(result: Reconstruction) -> Reconstruction:
+    """Return it with patterns that fit together, as other programs expect of a 4D data set.
+
+    Frames are scaled to one current, and those that were taken off the grid give way to estimates.
+    """
+    moved = result._stages.samples.moved
+    return replace(result, measured=result.measured & (not moved), _evens_current=True)
 
 
 def analyse(

@@ -52,7 +52,7 @@ def reconstruct(
     from sparse4d import InputError
     from sparse4d.drivers._files import read_reference
     from sparse4d.reconstruction._cluster import cluster
-    from sparse4d.reconstruction._pipeline import analyse, warned
+    from sparse4d.reconstruction._pipeline import analyse, as_one_cube, warned
     from sparse4d.reconstruction._pipeline.selection import select_device
     from sparse4d.service._outputs.cube import write_cube
     from sparse4d.service._outputs.folder import write_results
@@ -88,7 +88,7 @@ def reconstruct(
             write_learned(out / "model.npz", result.learned(), provenance)
         if save_cube:
             with progress_bar("Writing the cube") as progress:
-                write_cube(out / "cube.emd", result, provenance, progress)
+                write_cube(out / "cube.emd", as_one_cube(result), provenance, progress)
     print_summary(result.report, out)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sparse4d._methods import METHODS
 from sparse4d._report import Report
+from sparse4d.service._outputs.corrections import corrected_for
 
 _MAX_WARNINGS = 8
 
@@ -34,6 +35,7 @@ def captions(
     if more := len(report.warnings) - len(warnings):
         warnings.append(f"report.json has {more} more.")
     lines = [facts, _optics(report, provenance)]
+    lines += textwrap.wrap(corrected_for(report.calibration) or "", 175)
     if provenance.get("simulated"):
         lines.append(_one_line(str(provenance.get("detector") or ""), 175))
     if report.omitted:

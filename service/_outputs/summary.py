@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from sparse4d._report import Report
+from sparse4d.service._outputs.corrections import corrected_for
 
 
 def print_summary(report: Report, out: Path) -> None:
@@ -12,6 +13,12 @@ def print_summary(report: Report, out: Path) -> None:
     for reason in dict.fromkeys(report.omitted.values()):
         names = ", ".join(name for name, why in report.omitted.items() if why == reason)
         print(f"Left out {names}: {reason}")
+    if corrected := corrected_for(report.calibration):
+        print(corrected)
+    unchecked = report.calibration.unchecked
+    for reason in dict.fromkeys(unchecked.values()):
+        faults = ", ".join(fault for fault, why in unchecked.items() if why == reason)
+        print(f"Not checked for {faults}: {reason}")
     if report.quality:
         figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
         print(f"Expected PSNR in dB: {', '.join(figures)}")

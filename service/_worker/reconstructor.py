@@ -87,10 +87,11 @@ class Reconstructor:
         return path.name, bool(result.measured[position])
 
     def cube(self, folder: AcquisitionFolder, setup: Setup, job: Job) -> str:
+        from sparse4d.reconstruction._pipeline import as_one_cube
         from sparse4d.service._outputs.cube import write_cube
 
         path, origin = self._store.scratch_file(), provenance(setup, job.made_by, job.pass_number)
-        write_cube(path, self._required(folder, setup, job), origin)
+        write_cube(path, as_one_cube(self._required(folder, setup, job)), origin)
         return path.name
 
     def forget(self, acquisition_id: str) -> None:

@@ -5,6 +5,7 @@ import { styleOf } from "./catalogue.js";
 import { current } from "./current.js";
 import { $, fill, fillList, fillTerms, setText } from "./dom.js";
 import { downloadLinks } from "./downloads.js";
+import { showFaults, startFaults } from "./faults.js";
 import { count, fluence, number, percent, shape, when } from "./format.js";
 import { sentence } from "./forms.js";
 import { METHODS } from "./methods.js";
@@ -62,6 +63,7 @@ function showReport({ quality, warnings, calibration, method, device, images }) 
     `${psnr_db.toFixed(1)} dB`,
   ]);
   fillTerms($("#quality"), figures.length ? figures : [["Not known", " "]]);
+  showFaults(calibration);
   const sourced = (name, format) =>
     calibration[name] === null
       ? "unknown"
@@ -83,6 +85,7 @@ function showReport({ quality, warnings, calibration, method, device, images }) 
 }
 
 export function startSummary() {
+  startFaults();
   current.on("change", showProgress);
   current.keep(
     () => JSON.stringify([current.version, current.status.warnings]),

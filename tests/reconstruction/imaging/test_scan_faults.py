@@ -17,7 +17,7 @@ from sparse4d.drivers._faulty_scan import FaultyScan
 from sparse4d.drivers._specimens import open_built_in
 from sparse4d.reconstruction import reconstruct
 from sparse4d.reconstruction._microscope.neighbours import Predictor
-from sparse4d.reconstruction._pipeline import Live, analyse
+from sparse4d.reconstruction._pipeline import Live, analyse, as_one_cube
 from tests.reconstruction.imaging import scenes
 from tests.reconstruction.imaging.scenes import psnr_db, warned
 
@@ -168,6 +168,16 @@ def test_a_specimen_that_only_absorbs_keeps_its_contrast(kind, flicker):
     assert (result.report.calibration.current_rms or 0) == pytest.approx(flicker, rel=0.25)
     image = result.images["bf"] / (300 * scenes.disc().sum())
     assert np.polyfit(through.ravel(), image.ravel(), 1)[0] == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("faults", [{"flicker": 0.05}, {"drift_nm": (0.06, -0.08)}])
+def test_the_exported_cube_agrees_with_the_images(faults):
+    given = scanned("progressive", **faults)
+    result = made(given)
+    cube, disc = as_one_cube(result), scenes.disc(radius=30 / FACTOR) > 0
+    sums = cube.patterns(given.positions)[:, disc].sum(axis=1)
+    assert scenes.correlation(sums, result.images["bf"][tuple(given.positions.T)]) > 0.999
+    assert cube.measured.any() == ("flicker" in faults)
 
 
 def test_the_method_none_moves_and_scales_no_frame():

@@ -150,6 +150,20 @@ def test_the_overview_says_what_was_measured_and_what_to_beware_of():
     assert (words.warnings, words.simulated, words.origin) == (["Too sparse."], True, "recovered")
 
 
+def test_the_overview_names_each_correction_with_its_source():
+    found = {"drift_nm": (0.09, -0.12), "drift_px": (9, -12), "current_rms": 0.031, "defocus_nm": 6}
+    known = Calibration(
+        **found,
+        lag_frames=0.4,
+        sources=dict.fromkeys(found, "measured") | {"lag_frames": "declared"},
+    )
+    assert captions(None, Report(calibration=known), {}).facts[-1] == (
+        "Corrected for defocus 6 nm (measured); drift (y, x) 0.09, -0.12 nm (measured); "
+        "coil lag 0.4 frames (declared); current 3.1 % RMS (measured)"
+    )
+    assert not any("Corrected" in line for line in captions(None, REPORT, {}).facts)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("shape", [(1, 300), (300, 1)])
 def test_the_overview_takes_any_scan_and_any_label(shape):

@@ -77,6 +77,22 @@ def test_a_bad_day_is_rehearsed_on_the_simulated_detector_only(page, client):
     expect(page.get_by_text("Rehearse a bad day")).to_be_hidden()
 
 
+def test_a_correction_is_shown_with_its_source_and_can_be_switched_off(page, client):
+    plan = {"scan": {"shape": (64, 64), "ratio": 0.1, "dwell_ms": 0.5}, "faults": {"flicker": 0.1}}
+    acquisition = client.acquire(plan, reconstruction=QUICK)
+    assert acquisition.wait(60).calibration.current_rms == pytest.approx(0.1, rel=0.25)
+    page.evaluate("id => { location.hash = `#/acquisitions/${id}` }", acquisition.id)
+    page.get_by_text("Microscope faults").click()
+    expect(fact(page, "Current, RMS")).to_have_text(re.compile(r"^[\d.]+\s% \(measured\)$"))
+    expect(fact(page, "Coil lag")).to_have_text("none (measured)")
+    expect(page.locator("#unchecked")).to_contain_text("the order progressive shows it")
+    expect(page.get_by_label("Correct current")).to_be_checked()
+    page.get_by_label("Correct current").uncheck()
+    expect(fact(page, "Current, RMS")).to_have_text("not checked")
+    expect(page.get_by_label("Correct current")).not_to_be_checked()
+    assert acquisition.refresh().calibration.current_rms is None
+
+
 def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
     before = [one.id for one in client.acquisitions()]
     field(page, "plan.scan.pattern").select_option("line-hop")
