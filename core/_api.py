@@ -131,7 +131,7 @@ class FrameCounts(Model):
     late: int = 0
     """Stored after the acquisition had ended."""
     exposed_again: int = 0
-    """Those of the repeated frames that differ from the stored one: a second exposure."""
+    """Frames of a second exposure: their position already had a different one."""
 
 
 class Dose(Model):

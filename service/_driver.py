@@ -106,6 +106,7 @@ class DriverProcess:
         if problem:
             raise InputError(f"the beam may be on ({problem}); blank it by hand")
         self._note.remove()
+        self._line.sign_off()
 
     def _stop_when_told(self) -> None:
         self._stopping.wait()

@@ -15,6 +15,7 @@ from sparse4d.service._logging import log
 _LOOK_EVERY_S = 0.01
 _RETRY_S = 0.02
 _REQUEST_S = 5.0
+_SIGN_OFF_S = 1.0
 _COMPLAIN_EVERY_S = 10.0
 
 
@@ -23,6 +24,7 @@ class StopLine:
         self._client, self._route, self._instrument = client, route, instrument
         self._job: JobName | None = None
         self._last_acquisition: str | None = None
+        self._all_clear = threading.Event()  # the API has been told that the beam is off
         self._lock = threading.Lock()  # an order for one job must not reach the next
         self.order: str | None = None
         """Why the job in hand is to stop, once it is."""
@@ -40,6 +42,10 @@ class StopLine:
 
     def end(self) -> None:
         self._job = None
+
+    def sign_off(self) -> None:
+        """A driver that left without the all-clear would raise the alarm."""
+        self._all_clear.wait(_SIGN_OFF_S)
 
     def stop(self, job: JobName, order: str | None = None) -> None:
         with self._lock:
@@ -64,9 +70,12 @@ class StopLine:
             may_be_on = problem or (self._job and self._instrument.may_be_exposing)
             news = (self._last_acquisition if may_be_on else None), problem
             if news != told or (may_be_on and time.monotonic() - told_at > REPORT_EVERY_S):
+                self._all_clear.clear()
                 with contextlib.suppress(ServiceError):
                     self._post("beam", BeamReport(acquisition=news[0], problem=problem))
                     told, told_at = news, time.monotonic()
+            if told == (None, None):
+                self._all_clear.set()
             time.sleep(_LOOK_EVERY_S if may_be_on or self._job else 10 * _LOOK_EVERY_S)
 
     def _complain(self) -> None:

@@ -23,7 +23,7 @@ def download_frames(folder: Folder, backend: Shared, passes: PassOrAll = None) -
 
     With `pass=all`, `/pass` gives each frame's pass. Second exposures are in `/exposed_again`.
     """
-    from sparse4d.service._outputs.frames import PassFrames, write_passes
+    from sparse4d.service._outputs.frames import PassFrames, write_frames
 
     setup, number = Setup.read(folder.setup), passes
     if number is None:
@@ -33,8 +33,10 @@ def download_frames(folder: Folder, backend: Shared, passes: PassOrAll = None) -
         if folder.journal(each).exists():
             index = PassIndex(folder, each, setup.plan.estimate.frame_shape)
             measurement = measurement_of(setup, index, np.flatnonzero(index.stored))
-            indices, frames = index.second_frames()
-            found += [PassFrames(each, measurement, index.listed.positions[indices], frames)]
+            relisted = index.relisted(setup.sections)
+            again = index.second_frames(), (relisted, index.frames(relisted))
+            at_positions = [(index.listed.positions[indices], frames) for indices, frames in again]
+            found.append(PassFrames(each, measurement, at_positions))
     if not (found := [one for one in found if len(one.measurement.positions)]):
         raise Refusal(
             404, "no frame is stored" if number == "all" else f"no frame of pass {number} is stored"
@@ -42,7 +44,7 @@ def download_frames(folder: Folder, backend: Shared, passes: PassOrAll = None) -
     found[0] = found[0]._replace(measurement=with_references(folder, found[0].measurement))
     newest, path = folder.newest_reconstruction(), backend.store.scratch_file()
     origin = provenance(setup, newest, found[0].number) | {"pass": number}
-    write_passes(path, found, newest.optics, origin, numbered=number == "all")
+    write_frames(path, found, newest.optics, origin, numbered=number == "all")
     return ScratchFile(path, media_type=MEDIA_TYPES["h5"], filename=f"{setup.id}-frames.h5")
 
 

@@ -23,30 +23,21 @@ _PER_VISIT, _REFERENCES = ("check", "exposed"), ("dark", "gain")
 class PassFrames(NamedTuple):
     number: int
     measurement: Measurement
-    positions_again: NDArray[Any]
-    frames_again: FrameStack
-    """Those of positions that were exposed a second time."""
+    again: Sequence[tuple[NDArray[Any], FrameStack]] = ()
+    """Positions that were exposed a second time, with those frames."""
 
 
 def write_frames(
-    path: Path, measurement: Measurement, optics: Optics, provenance: Mapping[str, Any]
-) -> None:
-    only = PassFrames(0, measurement, measurement.positions[:0], measurement.frames[:0])
-    write_passes(path, [only], optics, provenance, numbered=False)
-
-
-def write_passes(
     path: Path,
     passes: Sequence[PassFrames],
     optics: Optics,
     provenance: Mapping[str, Any],
     *,
-    numbered: bool,
+    numbered: bool = False,
 ) -> None:
     """The first pass's references stand for all."""
     once = [(one.number, one.measurement.positions, one.measurement.frames) for one in passes]
-    again = [(one.number, one.positions_again, one.frames_again) for one in passes]
-    again = [stack for stack in again if len(stack[1])]
+    again = [(one.number, *stack) for one in passes for stack in one.again if len(stack[0])]
     size = sum(math.prod(frames.shape) * frames.dtype.itemsize for *_, frames in once + again)
     first = passes[0].measurement
     # Through a Python file, or h5py would hold the interpreter while it waits for the disk.

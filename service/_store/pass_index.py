@@ -117,6 +117,23 @@ class PassIndex:
         pieces = [self.listed.positions[section.start : through(section)] for section in sections]
         return np.concatenate([*pieces, self.listed.positions[self.second_frames()[0]]])
 
+    def relisted(self, sections: Sequence[Section]) -> NDArray[np.intp]:
+        """Return the stored indices whose position is stored at a lower index too.
+
+        An extension may list again what a sender had ruled out, and then sent after all.
+        """
+        ruled_out = (
+            self.stored[exposed : section.end]
+            for _, exposed in self.ends
+            for section in sections[:-1]
+            if section.start <= exposed < section.end
+        )
+        if not any(part.any() for part in ruled_out):
+            return np.zeros(0, np.intp)
+        indices = np.flatnonzero(self.stored)
+        _, firsts = np.unique(self.listed.positions[indices], axis=0, return_index=True)
+        return np.delete(indices, firsts)
+
     def holds(self, indices: NDArray[np.intp], frames: NDArray[Any]) -> NDArray[np.bool_]:
         """Return for each frame whether its place in the list, a stored one, has its values."""
         held = _equal(self.frames(indices)[:], frames)

@@ -141,6 +141,8 @@ class StatusRecord(Record):
     """What was wrong with the first message of each kind of fault."""
     unconfirmed: int = 0
     """Positions without a frame that the dose includes, since no sender has ruled them out."""
+    second_frames: int = 0
+    """Those in the journals of second exposures."""
 
 
 class ReconstructionRecord(Record):

@@ -78,10 +78,7 @@ def read_measurement(folder: AcquisitionFolder, setup: Setup, pass_number: int) 
 
 
 def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) -> Measurement:
-    if len(setup.sections) > 1:
-        # An extension may list again what a sender had ruled out, and then sent after all.
-        flat = np.ravel_multi_index(index.listed.positions[indices].T, grid_shape(setup.plan.scan))
-        indices = indices[np.sort(np.unique(flat, return_index=True)[1])]
+    indices = indices[~np.isin(indices, index.relisted(setup.sections))]
     positions = index.listed.positions[indices]
     return Measurement(
         frames=index.frames(indices),

@@ -191,6 +191,7 @@ class OpenAcquisition:
             started=self._pace.started,
             fault_notes=self.intake.fault_notes,
             unconfirmed=self._progress.unconfirmed,
+            second_frames=self.intake.exposed_again,
         )
         if record != self._record:
             new_state = record.status.state != self.status.state

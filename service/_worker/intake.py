@@ -41,7 +41,7 @@ class Intake:
         self._open: dict[int, _OpenPass] = {}
         counts = record.status.frames
         self.stored, self.repeated, self.rejected = counts.stored, counts.repeated, counts.rejected
-        self.late, self.exposed_again = counts.late, counts.exposed_again
+        self.late, self.exposed_again = counts.late, record.second_frames
         self.current_pass = record.status.passes.current
         self.faults = Counter(record.status.faults)
         self.fault_notes = dict(record.fault_notes)

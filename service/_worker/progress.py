@@ -65,7 +65,7 @@ def measure(intake: Intake, ended_by: Ending | None, *, receiving: bool) -> Prog
         stored_through=index.stored_through,
         missing=missing,
         late=intake.late,
-        exposed_again=intake.exposed_again,
+        exposed_again=intake.exposed_again + len(index.relisted(setup.sections)),
     )
     grid = math.prod(grid_shape(setup.plan.scan))
     return Progress(frames, (visits + intake.exposed_again) / grid, saved / planned, unconfirmed)

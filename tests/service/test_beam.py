@@ -177,8 +177,9 @@ def test_a_restarted_driver_blanks_first_and_the_dose_is_not_too_low(lab, micros
     request, id = scanning(lab, microscope)
     driver = lab.child("driver rig")
     microscope.jammed = True
+    driver.suspend()
+    lab.wait(id, lambda status: "its driver fell silent" in str(status["warnings"]))
     driver.kill()
-    until(lambda: not is_running(driver))
     lab.wait(id, lambda status: "unconfirmed" in str(status["warnings"]))
     microscope.mend()
     until(lambda: not microscope.unblanked)

@@ -122,6 +122,20 @@ def test_a_second_exposure_is_kept_counted_once_and_named(own):
         np.testing.assert_array_equal(file["exposed_again/positions"], pushed.positions[6:10])
 
 
+def test_the_whole_list_played_again_after_an_extension_is_a_second_exposure(client, own):
+    acquisition = client.acquire(external(100), reconstruction=QUICK)
+    own_loop(acquisition, stop_after=40)
+    acquisition.extend(count=GRID - 40)  # so it lists the 60 that were left out again
+    listed = own.array(acquisition.id, "/positions.npy")
+    with acquisition.sender(first=0) as sender:
+        sender.send(frames_at(listed) + np.uint16(1))
+    ended = acquisition.wait()
+    assert ended.frames.exposed_again == 100
+    assert ended.dose.visited_fraction == (GRID + 100) / GRID
+    with downloaded(own, acquisition.id) as file:
+        assert (len(file["frames"]), len(file["exposed_again/frames"])) == (GRID, 100)
+
+
 def test_a_series_comes_in_one_download(replaying, tmp_path):
     with Client(replaying.url) as client:
         acquisition = client.acquire(PLAN, reconstruction=QUICK, repeats=3)

@@ -13,7 +13,7 @@ from sparse4d import InputError, Optics, __version__
 from sparse4d.drivers._files import open_recording
 from sparse4d.service._outputs import cube as cube_module
 from sparse4d.service._outputs.cube import write_cube
-from sparse4d.service._outputs.frames import write_frames
+from sparse4d.service._outputs.frames import PassFrames, write_frames
 from tests.service.outputs.results import CUBE, KNOWN, POSITIONS, PROVENANCE, result
 
 
@@ -40,7 +40,7 @@ def test_a_cube_marks_what_was_measured_and_records_its_making(tmp_path):
 @pytest.mark.parametrize("aberrations", [{}, {"12": (3, 25), "30": (-1e4, 0)}])
 def test_declared_aberrations_come_back_from_a_file(tmp_path, aberrations):
     optics = Optics(aberrations=aberrations)
-    write_frames(tmp_path / "frames.h5", result().measurement, optics, PROVENANCE)
+    write_frames(tmp_path / "frames.h5", [PassFrames(0, result().measurement)], optics, PROVENANCE)
     with open_recording(tmp_path / "frames.h5") as recording:
         assert recording.optics == optics
 
@@ -104,7 +104,9 @@ def test_frames_come_back_with_all_that_a_reconstruction_needs(tmp_path):
         "rows_reached": (0, 3),
     }
     given = result(**extras)
-    write_frames(tmp_path / "frames.h5", given.measurement, given.optics, PROVENANCE)
+    write_frames(
+        tmp_path / "frames.h5", [PassFrames(0, given.measurement)], given.optics, PROVENANCE
+    )
     with h5py.File(tmp_path / "frames.h5") as file:
         assert_array_equal(file["frames"], given.measurement.frames, strict=True)
         assert_array_equal(file["positions"], POSITIONS)
