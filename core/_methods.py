@@ -5,8 +5,18 @@ from it, so that the API, the page and the command line can read it without the 
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from sparse4d._errors import InputError
+
+if TYPE_CHECKING:
+    from sparse4d._settings import BpfaSettings
+
+_BPFA_FLAGS = {
+    **{name: f"--{name.replace('_', '-')}" for name in ("patch", "atoms", "batch_size", "epochs")},
+    **{"a": "--prior-a", "b": "--prior-b", "seed": "--bpfa-seed"},
+}
+_SIZES = frozenset({"patch", "atoms", "seed"})
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,8 @@ class Method:
     """It learns from the frames, so it changes measured values too, and has a state to save."""
     has_dictionary: bool = False
     """`--save-model` has something to write."""
+    bpfa: frozenset[str] = frozenset()
+    """The fields of `BpfaSettings` that it heeds."""
     forecast: bool = False
     """A stop rule may expect the gain over interpolation that `joint` has."""
     slow: bool = False
@@ -36,6 +48,15 @@ class Method:
         """Whether its images hold nothing but the frames' own values."""
         return not self.fits and (whole_scan or not self.recovers)
 
+    def unheeded(self, bpfa: "BpfaSettings") -> tuple[str, ...]:
+        """Return a warning if any of the `BpfaSettings` that were chosen change nothing."""
+        idle = [name for name in bpfa.model_dump(exclude_defaults=True) if name not in self.bpfa]
+        if not idle:
+            return ()
+        names = ", ".join(f"bpfa.{name} ({_BPFA_FLAGS[name]})" for name in idle)
+        users = " or ".join(other.name for other in METHODS.values() if other.bpfa >= set(idle))
+        return (f"The method {self.name} does not use {names}. Only the method {users} does.",)
+
     def require(self, known: object) -> None:
         """Refuse optics, or a calibration, that lack a value it needs."""
         if missing := sorted(name for name in self.needs if getattr(known, name) is None):
@@ -49,8 +70,14 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
-        Method("joint", "Joint", has_dictionary=True, forecast=True),
-        Method("per-pixel", "Per pixel (slow)", has_dictionary=True, slow=True),
+        Method("joint", "Joint", has_dictionary=True, bpfa=_SIZES, forecast=True),
+        Method(
+            "per-pixel",
+            "BPFA per pixel (slow)",
+            has_dictionary=True,
+            bpfa=frozenset(_BPFA_FLAGS),
+            slow=True,
+        ),
         Method("interpolate", "Interpolate", fits=False),
         Method("none", "None", recovers=False, fits=False),
     )

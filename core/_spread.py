@@ -1,8 +1,9 @@
 """Best-candidate sampling: the compiled loop behind blue noise and the progressive order."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from sparse4d._compiled import compiled
 
 _CANDIDATES = 64
 _MOST_DRAWS = 2**26  # huge lists try fewer candidates, so that planning stays within seconds
@@ -18,7 +19,7 @@ def spread(
     return pool[:count]
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@compiled("the blue-noise sampler")
 def _pick(
     pool: NDArray[np.int64],
     count: int,

@@ -1,5 +1,6 @@
 """The public calls. They check what they are given, and run the same code as the service."""
 
+import logging
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._measurement import FrameStack, Measurement
+from sparse4d._methods import METHODS
 from sparse4d._model import MAX_SIDE
 from sparse4d._optics import Optics
 from sparse4d._readout import Readout, pixel_grid, recorded_grid
 from sparse4d._settings import BpfaSettings, Settings
 from sparse4d.reconstruction._device import run_on
-from sparse4d.reconstruction._methods.inpainting.model import Model
+from sparse4d.reconstruction._methods.dictionary import Dictionary
 from sparse4d.reconstruction._methods.inpainting.single import inpaint_image
 from sparse4d.reconstruction._pipeline import Reconstruction, analyse, warned
 from sparse4d.reconstruction._pipeline.selection import select_device
@@ -93,8 +95,11 @@ def inpaint(
     device: str = "auto",
     progress: Callable[[float], None] | None = None,
 ) -> NDArray[np.float32]:
-    """Fill in a 2D image by BPFA. Pixels where `mask` is not zero were measured, and are kept."""
-    return inpaint_and_learn(image, mask, settings, device, progress)[0]
+    """Fill in a 2D image as `joint` does. The pixels where `mask` is not zero are kept."""
+    filled, _, warnings = inpaint_and_learn(image, mask, settings, device, progress)
+    for warning in warnings:  # there is no report to hold them
+        logging.getLogger("sparse4d").warning(warning)
+    return filled
 
 
 def inpaint_and_learn(
@@ -103,7 +108,7 @@ def inpaint_and_learn(
     settings: BpfaSettings | None,
     device: str,
     progress: Callable[[float], None] | None,
-) -> tuple[NDArray[np.float32], Model, tuple[str, ...]]:
+) -> tuple[NDArray[np.float32], Dictionary, tuple[str, ...]]:
     """Return the image, the model that was learned, and warnings."""
     values, marks = np.asarray(image), np.asarray(mask)
     if values.ndim != 2 or values.dtype.kind not in "buif":
@@ -128,7 +133,11 @@ def inpaint_and_learn(
     (filled, model), _, fallbacks = run_on(
         device, lambda xp: inpaint_image(values, known, settings=settings, xp=xp, progress=progress)
     )
-    return filled, model, (*warnings, *fallbacks)
+    return (
+        filled,
+        model,
+        (*warnings, *fallbacks, *METHODS["joint"].unheeded(settings or BpfaSettings())),
+    )
 
 
 def _shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:

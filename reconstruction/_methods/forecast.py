@@ -8,12 +8,11 @@ import numpy as np
 
 from sparse4d.reconstruction._device import Array, module_of, to_host
 from sparse4d.reconstruction._methods.canvas import Painted
-from sparse4d.reconstruction._methods.inpainting.spectrum import first_estimate
+from sparse4d.reconstruction._methods.inpainting.spectrum import band_sought, spectral_estimate
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.slices import no_progress
 
 COMPONENTS = 16
-FINEST_CYCLES_A_GAP = 0.75
 LATER_GAIN_DB = 1.5  # the most that the later stages add to the first
 MOST_GAIN_DB = 10  # over interpolation
 
@@ -30,9 +29,9 @@ class Forecast(Painted):
         ways = ways[:, power > 1e-6 * power[-1]][:, ::-1][:, :COMPONENTS]
         scores = scaled @ ways
         spread, gap = scores.std(), sample_gap(len(seen), samples.shape)
-        limit = min(max(samples.band_limit or 0.5, 0.5 / gap), FINEST_CYCLES_A_GAP / gap)
-        known, positions = xp.asarray(scores / spread, np.float32), samples.nearest[seen]
-        estimate = first_estimate(known, positions, samples.shape, gap, limit, no_progress)
-        rows, columns = xp.asarray(samples.nearest[samples.held_out].T)
-        predicted = spread * to_host(estimate.image[rows, columns]) @ ways.T * noise_sd + level
+        limit = band_sought(samples.band_limit, gap, COMPONENTS)
+        known, positions = xp.asarray(scores / spread, np.float32), samples.positions
+        estimate = spectral_estimate(known, positions[seen], samples.shape, gap, limit, no_progress)
+        predicted = to_host(estimate.at(positions[samples.held_out]))
+        predicted = spread * predicted @ ways.T * noise_sd + level
         return xp.asarray(predicted.T, np.float32)

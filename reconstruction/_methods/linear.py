@@ -1,6 +1,6 @@
 """A recovered 4D data set, held as a few images and patterns instead of a cube."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,11 @@ from numpy.typing import NDArray
 
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array, to_host
-from sparse4d.reconstruction._methods.inpainting.model import Model, stack_models, unstack_models
+from sparse4d.reconstruction._methods.dictionary import (
+    Dictionary,
+    stack_dictionaries,
+    unstack_dictionaries,
+)
 from sparse4d.reconstruction._methods.method import Recovered, State
 from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel
 from sparse4d.reconstruction._numerics.slices import Indices, spans
@@ -29,7 +33,7 @@ class LinearRecovered(Recovered):
     coefficients: Array  # (components, rows, columns)
     scores: Array  # (frames, components): the measured coefficients
     held_out_coefficients: Array  # (components, held out), predicted without those frames
-    models: tuple[Model, ...] = ()
+    dictionaries: tuple[Dictionary, ...] = ()
     carried_noise: float = Recovered.carried_noise
 
     def __post_init__(self) -> None:
@@ -86,14 +90,14 @@ class LinearRecovered(Recovered):
         return weights if self.basis is None else self.basis @ weights
 
     def learned(self) -> dict[str, NDArray[Any]]:
-        return stack_models(self.models) if self.models else {}
+        return stack_dictionaries(self.dictionaries) if self.dictionaries else {}
 
     def state(self) -> dict[str, NDArray[Any]]:
         arrays = {name: getattr(self, name) for name in DEVICE_FIELDS}
         return {
-            "kernel": np.array([self.kernel.length, self.kernel.noise] if self.kernel else []),
+            "kernel": np.array(astuple(self.kernel) if self.kernel else []),
             **{name: to_host(array) for name, array in arrays.items() if array is not None},
-            **stack_models(self.models),
+            **stack_dictionaries(self.dictionaries),
         }
 
 
@@ -102,6 +106,6 @@ def restore(state: State, samples: Samples) -> Recovered:
     basis, coefficients, scores, predicted = (
         xp.asarray(state[name]) if name in state else None for name in DEVICE_FIELDS
     )
-    models = unstack_models(state)
+    dictionaries = unstack_dictionaries(state)
     kernel = Kernel(*map(float, state["kernel"])) if len(state["kernel"]) else None
-    return LinearRecovered(samples, kernel, basis, coefficients, scores, predicted, models)
+    return LinearRecovered(samples, kernel, basis, coefficients, scores, predicted, dictionaries)

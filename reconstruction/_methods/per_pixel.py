@@ -1,4 +1,4 @@
-"""The method `per-pixel`: one BPFA run for each detector pixel."""
+"""The method `per-pixel`, as published: BPFA of each detector pixel's image by itself."""
 
 from functools import partial
 
@@ -6,18 +6,18 @@ import numpy as np
 
 from sparse4d._errors import InputError
 from sparse4d.reconstruction._detector.samples import Samples
-from sparse4d.reconstruction._methods.inpainting.image import Plan
-from sparse4d.reconstruction._methods.inpainting.image import Samples as Channels
-from sparse4d.reconstruction._methods.inpainting.model import Model
-from sparse4d.reconstruction._methods.inpainting.tiles import inpaint_in_tiles, on_cluster
+from sparse4d.reconstruction._device import Array, ArrayModule, to_host
+from sparse4d.reconstruction._methods.bpfa.images import Scan, inpaint_each
+from sparse4d.reconstruction._methods.dictionary import Dictionary
 from sparse4d.reconstruction._methods.linear import LinearRecovered, restore
-from sparse4d.reconstruction._numerics.interpolation import local_gap
+from sparse4d.reconstruction._numerics.slices import spans
 from sparse4d.reconstruction._numerics.threads import stream
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
 __all__ = ["recover", "restore"]
 
 MOST_CUBE_BYTES = 8 << 30  # it holds the whole cube
+PIXELS_A_TASK = 4  # on a processor; they share the cutting of patches, and fit its cache
 
 
 def recover(samples: Samples, work: Workspace) -> LinearRecovered:
@@ -27,23 +27,29 @@ def recover(samples: Samples, work: Workspace) -> LinearRecovered:
             f"per-pixel would hold a cube of {size / 2**30:.1f} GiB, and its limit is "
             f"{MOST_CUBE_BYTES >> 30} GiB; read fewer detector pixels, or use the method joint"
         )
-    gap, table = local_gap(samples.nearest, shape), samples.frames[:]
-    plan = Plan.choose(work.settings.bpfa, gap, np.ones(1), samples.band_limit, refined=False)
-    runs = (
-        Channels(table[:, n : n + 1].astype(np.float32), samples.nearest, shape, samples.held_out)
-        for n in range(pixels)
-    )
+    scan = Scan(samples.nearest, shape, samples.held_out, work.settings.bpfa)
+    at_once = PIXELS_A_TASK if xp is np else max(1, work.budget_bytes // scan.bytes_a_run)
+    table, groups = samples.frames[:].T, spans(pixels, at_once)
     if work.cluster:
-        results = on_cluster(work.cluster, runs, plan)
+        sent = ((group.start, to_host(table[group])) for group in groups)
+        results = work.cluster(partial(_remotely, scan), sent)
     else:
-        results = stream(partial(inpaint_in_tiles, plan=plan), runs, xp)
+        results = stream(
+            lambda group: inpaint_each(scan, group.start, table[group], xp), groups, xp
+        )
     images = xp.empty((pixels, *shape), np.float32)
     predicted = xp.empty((pixels, len(samples.held_out)), np.float32)
-    models: list[Model] = []
-    for pixel, result in enumerate(results):
-        images[pixel] = xp.asarray(result.image[0])
-        predicted[pixel] = xp.asarray(result.predicted[0])
-        models += result.models
-        work.progress((pixel + 1) / pixels)
+    dictionaries: list[Dictionary] = []
+    for group, (made, foreseen, learned) in zip(groups, results, strict=True):
+        images[group], predicted[group] = xp.asarray(made), xp.asarray(foreseen)
+        dictionaries += learned
+        work.progress(group.stop / pixels)
     scores = xp.zeros((count, 0), np.float32)
-    return LinearRecovered(samples, None, None, images, scores, predicted, tuple(models))
+    return LinearRecovered(samples, None, None, images, scores, predicted, tuple(dictionaries))
+
+
+def _remotely(
+    scan: Scan, group: tuple[int, Array], xp: ArrayModule
+) -> tuple[Array, Array, list[Dictionary]]:
+    images, predicted, dictionaries = inpaint_each(scan, *group, xp)
+    return to_host(images), to_host(predicted), dictionaries

@@ -13,7 +13,7 @@ from sparse4d.reconstruction._numerics.threads import each
 
 Positions = NDArray[Any]  # (n, 2) in scan steps, whole or not
 
-NEIGHBOURS = 28
+NEIGHBOURS, SMOOTHING_NEIGHBOURS = 28, 16
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
 VALUES_AT_ONCE = 1 << 18
 JITTER = 1e-4
@@ -47,6 +47,7 @@ class Kernel:
 
     length: float  # scan steps
     noise: float = 0.0
+    neighbours: float = NEIGHBOURS  # the samples that each estimate draws on
 
     @classmethod
     def through_samples(cls, gap: float) -> Self:
@@ -55,7 +56,11 @@ class Kernel:
     @classmethod
     def smoothing(cls, gap: float, signal: float) -> Self:
         """Return the kernel for values with this ratio of signal to noise."""
-        return cls(1.5 * gap, float(np.clip(signal / UNIT_NOISE_SIGNAL, 0.75, 20)) ** -1.5)
+        return cls(
+            1.5 * gap,
+            float(np.clip(signal / UNIT_NOISE_SIGNAL, 0.75, 20)) ** -1.5,
+            SMOOTHING_NEIGHBOURS,
+        )
 
     def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
         """Return the covariances (..., m, n) of points (..., m, 2) with points (..., n, 2)."""
@@ -84,7 +89,7 @@ class Interpolator:
         self, positions: Positions, groups: Positions, kernel: Kernel, xp: ArrayModule
     ) -> None:
         """Each of the `groups` (n, targets, 2) is estimated from the samples around its middle."""
-        count = min(NEIGHBOURS, len(positions))
+        count = min(int(kernel.neighbours), len(positions))
         middles = (groups[:, 0] + groups[:, -1]) / 2
         self.nearest = KDTree(positions).query(middles, count)[1].reshape(-1, count)
         self.xp, self.neighbours = xp, xp.asarray(self.nearest)

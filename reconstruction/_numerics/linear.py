@@ -1,6 +1,7 @@
-"""Factorisations of tall matrices through their small Gram matrices, which suit any device."""
+"""Linear algebra on any device. Tall matrices are factorised through their small Gram matrices."""
 
 import numpy as np
+from scipy.linalg.lapack import sposv
 
 from sparse4d.reconstruction._device.arrays import Array, module_of, to_host
 
@@ -22,3 +23,16 @@ def orthonormal(columns: Array) -> Array:
     """Return orthonormal columns with the same span."""
     turn, lengths = principal_axes(columns)
     return columns @ (turn / lengths)
+
+
+def solve_positive(matrices: Array, sides: Array) -> Array:
+    """Solve positive definite systems (n, m, m) for `sides` (n, m, 1), in single precision."""
+    if (xp := module_of(matrices)) is not np:
+        return xp.linalg.solve(matrices, sides)
+    solved = np.empty_like(sides)
+    # NumPy's own loop takes three times as long: it pivots, and works in double precision.
+    for n, matrix in enumerate(matrices):
+        _, solved[n], failed = sposv(matrix.T, sides[n], True)
+        if failed:  # rounding has made it indefinite
+            solved[n] = np.linalg.lstsq(matrix, sides[n])[0]
+    return solved

@@ -13,17 +13,16 @@ from sparse4d._settings import BpfaSettings, Settings
 from sparse4d.reconstruction._device.arrays import ArrayModule, array_module, to_host
 from sparse4d.reconstruction._methods.canvas import Canvas
 from sparse4d.reconstruction._methods.forecast import Forecast
-from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
 from sparse4d.reconstruction._numerics.workspace import Workspace
 from sparse4d.reconstruction._pipeline.revision import Revision
 from sparse4d.reconstruction._pipeline.stages import run_stages
 
 IMAGES = ("phase", "com_y", "com_x", "dpc", "abf", "laadf")
-# The RMS difference, as a share of an image's range. BPFA chooses among atoms, and rounding can
+# The RMS difference, as a share of an image's range. `joint` sorts patches, and rounding can
 # tip a close choice, so its images agree only as well as two of its seeds do.
 TOLERANCES: dict[str, float] = {"interpolate": 1e-3, "none": 1e-3, "live": 1e-3, "joint": 0.03}
 QUALITY_TOLERANCE_DB = 1.0
-MOST_PATCHES_ASTRAY = 0.1  # for the same reason
+MOST_PATCHES_ASTRAY = 0.1  # BPFA's choice among atoms can tip too
 OPTICS = Optics(
     voltage_kv=100,
     semiangle_mrad=30,
@@ -32,7 +31,7 @@ OPTICS = Optics(
     centre=(7.2, 8.1),
     rotation_deg=0,
 )
-BPFA = BpfaSettings(patch=6, atoms=24, batch_size=64, epochs=2)
+BPFA = BpfaSettings(patch=6, atoms=24)
 
 
 def disagreement(device: str) -> str | None:
@@ -41,21 +40,21 @@ def disagreement(device: str) -> str | None:
 
 
 def _kernel_faults(device: str) -> Iterator[str]:
+    from sparse4d.reconstruction._methods.bpfa.coding import infer_codes  # Numba is slow to load
+
     xp, rng = array_module(device), np.random.default_rng(0)
-    patches, positions, count = 48, 36, 72
-    for channels in (1, 4):
-        arguments = (
-            rng.standard_normal((positions, channels, count), np.float32),
-            rng.uniform(-2, 4, count).astype(np.float32),
-            rng.integers(-100, 100, (patches, positions)).clip(-1),
-            3 * rng.standard_normal((100, channels), np.float32),
-            rng.standard_normal((patches, count), np.float32),
-        )
-        expected = np.hstack(infer_codes(*arguments))
-        found = np.hstack([to_host(codes) for codes in infer_codes(*map(xp.asarray, arguments))])
-        astray = int((~np.isclose(found, expected, atol=0.01)).any(axis=1).sum())
-        if astray > MOST_PATCHES_ASTRAY * patches:
-            yield f"its BPFA kernel differs from the CPU's on {astray} of {patches} patches"
+    runs, patches, positions, count = 2, 24, 36, 72
+    arguments = (
+        rng.standard_normal((runs, positions, count), np.float32),
+        rng.uniform(-2, 4, (runs, count)).astype(np.float32),
+        rng.integers(-100, 100, (patches, positions)).clip(-1),
+        3 * rng.standard_normal((runs, 100), np.float32),
+        rng.standard_normal((2, patches, count), np.float32),
+    )
+    found, expected = to_host(infer_codes(*map(xp.asarray, arguments))), infer_codes(*arguments)
+    astray = (~np.isclose(found, expected, atol=0.01)).any(axis=2).mean()
+    if astray > MOST_PATCHES_ASTRAY:
+        yield f"its BPFA kernel differs from the CPU's on {astray:.0%} of the patches"
 
 
 def _image_faults(device: str) -> Iterator[str]:

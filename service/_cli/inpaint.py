@@ -30,7 +30,7 @@ def inpaint(
     from sparse4d import InputError
     from sparse4d.drivers._files import read_image, read_pixel_nm
     from sparse4d.reconstruction._library import inpaint_and_learn
-    from sparse4d.reconstruction._methods.inpainting.model import stack_models
+    from sparse4d.reconstruction._methods.dictionary import stack_dictionaries
     from sparse4d.service._outputs.image_file import check_image_name, write_image
     from sparse4d.service._outputs.learned import write_learned
 
@@ -45,5 +45,7 @@ def inpaint(
     provenance = {"source": image.name, "mask": mask.name, "bpfa": bpfa.model_dump(mode="json")}
     write_image(out, filled, provenance, source_dtype=values.dtype, pixel_nm=read_pixel_nm(image))
     if save_model:
-        write_learned(out.with_name(f"{out.stem}-model.npz"), stack_models([model]), provenance)
+        write_learned(
+            out.with_name(f"{out.stem}-model.npz"), stack_dictionaries([model]), provenance
+        )
     print(f"Wrote {out}; the inferred noise is {model.noise_sd:.3g}")

@@ -25,7 +25,7 @@ def _study(
     seed: Annotated[int, _grid("Seeds the choice of positions.")] = 0,
     dwell_ms: Annotated[float | None, _grid("For time and fluence, if the file has none.")] = None,
     reference: Annotated[
-        str, _goal("raw: the full data. bpfa: the same passed through BPFA, as in the paper.")
+        str, _goal("raw: the full data. bpfa: the same passed through the method joint.")
     ] = "raw",
     judge: Annotated[
         str, _goal("The images that must reach it; the phase by default.", show_default=False)

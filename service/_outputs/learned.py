@@ -1,4 +1,4 @@
-"""What BPFA learned: its arrays, and a picture of the dictionary, the usage and the noise."""
+"""What a method learned: its arrays, and a picture of the dictionary, the usage and the noise."""
 
 import io
 import math
@@ -17,9 +17,9 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 def write_learned(path: Path, learned: Arrays, provenance: Mapping[str, Any]) -> None:
-    """Write `learned`, whose first axes run over the BPFA runs, and a .png beside it."""
+    """Write `learned`, whose first axes run over the runs, and a .png beside it."""
     if not learned:
-        raise InputError("the frames left BPFA nothing to learn; leave --save-model out")
+        raise InputError("the frames left nothing to learn; leave --save-model out")
     arrays: dict[str, Any] = {"record": record_json(None, provenance), **learned}
     with published(path, durable=False) as draft, draft.open("wb") as file:
         np.savez(file, format_version=FORMAT_VERSION, **arrays)

@@ -15,7 +15,7 @@ Ratio = Annotated[float, Field(gt=0, le=1)]
 
 REFERENCE_TEXT: dict[Reference, str] = {
     "raw": "the raw full data",
-    "bpfa": "the full data passed through BPFA (method joint)",
+    "bpfa": "the full data passed through the method joint",
 }
 
 

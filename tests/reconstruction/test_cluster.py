@@ -78,7 +78,8 @@ def test_pixels_and_tiles_that_lose_a_worker_come_out_as_on_one_machine(
     monkeypatch.setattr(tiles, "TILE_SIDE", 24 if method == "joint" else 512)
     scan = small_scan((40, 64))
     frames = scan.frames[:, 1::4, 1::4].reshape(len(scan.positions), -1)
-    job = partial(recover, frames, scan.positions, scan.scan_shape, method, settings=BPFA)
+    quick = BPFA.model_copy(update={"epochs": 2})
+    job = partial(recover, frames, scan.positions, scan.scan_shape, method, settings=quick)
     alone = job(held_out=np.arange(0, 900, 30))
     with one_worker_killed(executor):
         spread = job(held_out=np.arange(0, 900, 30), executor=executor)

@@ -1,1 +1,1 @@
-"""Fill in one sparsely sampled image with any number of channels."""
+"""The steps of `joint` on an image of any number of channels."""

@@ -1,93 +1,156 @@
-"""Sort patches into kinds, and give each kind atoms of its own, mixed from the shared ones.
+"""A Gaussian mixture over patches, fitted to a rough image.
 
-One dictionary serves the average patch. A heavy column or a defect is far from average, and is
-flattened unless the patches that resemble it set its prior.
+One Gaussian serves the average patch. A heavy column or a defect is far from average, and is
+flattened unless the patches that resemble it set its prior. So patches are sorted into kinds, and
+each is estimated from its own samples under its kind's Gaussian.
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.cluster import vq
 
 from sparse4d.reconstruction._device.arrays import Array, to_host
-from sparse4d.reconstruction._methods.inpainting.bpfa import Bpfa, likely_usage
-from sparse4d.reconstruction._methods.inpainting.patches import Patches
-from sparse4d.reconstruction._numerics.linear import principal_axes
-from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._methods.inpainting.patches import Covering, Grid, Patches
+from sparse4d.reconstruction._numerics.linear import orthonormal, principal_axes, solve_positive
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
-KINDS = (12, 32)  # for one channel, and for several
-EXAMPLES_PER_KIND = 80
-ATOMS_PER_KIND = 64
-USAGE = 0.999
-SORTING_FEATURES = 32
-SORTING_ROUNDS = 3
-SHARED_EXAMPLES = 4  # each kind's prior counts the average patch as this many more examples
-PATCHES_AT_ONCE = 256
+# Pairs are for one channel, and for several. One channel's patches are wider, so vary in more ways.
+KINDS = (12, 48)
+RANKS = (64, 48)  # of a kind's covariance; the time grows with its square
+EXAMPLES_PER_KIND = 60
+SHARED_EXAMPLES = 3  # each kind's prior counts the average patch as this many more examples
+ATOM_EXAMPLES = 1200  # enough to show the principal patches
+SORTING_FEATURES = 12  # the weaker ones hardly change a patch's kind
+SETTLED = 0.003  # k-means ends when the patches come nearer to their centres by this share
+NOISE_FLOOR = 3e-3  # of the values; single precision cannot resolve a sharper posterior
+VALUES_AT_ONCE = 1 << 18
 
 
 class Mixture:
-    """The kinds of patch in a rough `image` that was sampled with the given `density`.
+    """A patch is described by its features: its weights on `atoms`, the principal patches."""
 
-    A patch is described by its features: its weights on `atoms`, which span those of `engine`.
-    """
-
-    def __init__(self, engine: Bpfa, patches: Patches, image: Array, density: float) -> None:
-        self._engine, self._patches, self._image, self._density = engine, patches, image, density
-        at_nodes = patches.at_nodes(engine.atoms)
-        turn, lengths = principal_axes(at_nodes)
-        self._axes = at_nodes @ (turn / lengths)
-        self.atoms = (engine.atoms.reshape(-1, len(turn)) @ (turn / lengths)).reshape(
-            *engine.atoms.shape[:2], len(lengths)
-        )
+    def __init__(
+        self, patches: Patches, grid: Grid, image: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        xp, several = patches.xp, image.shape[2] > 1
+        self._patches, self._at_once = patches, values_at_once(VALUES_AT_ONCE, xp)
         # A kind needs many patches that do not overlap much, which a small image lacks.
-        most = KINDS[engine.atoms.shape[1] > 1]
-        kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, most))
-        self._examples = self._features(patches.random(kinds * EXAMPLES_PER_KIND, engine.rng))
-        self._centres = _centres(self._examples[:, :SORTING_FEATURES], kinds, engine.rng)
+        kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, KINDS[several]))
+        drawn = patches.random(max(kinds * EXAMPLES_PER_KIND, ATOM_EXAMPLES), rng)
+        self._axes = _principal_patches(patches.cut(image, drawn[:ATOM_EXAMPLES]), count)
+        self.atoms = patches.enlarge(self._axes)
+        parts = spans(len(drawn), max(64, self._at_once // len(self._axes)))
+        examples = np.vstack(
+            each(lambda part: to_host(patches.cut(image, drawn[part]) @ self._axes), parts, xp)
+        )
+        self.weight_sd = np.sqrt((examples**2).mean(axis=0))
+        centres = _centres(examples[:, :SORTING_FEATURES], kinds, rng)
+        of_example = vq.vq(examples[:, :SORTING_FEATURES], centres)[0]
+        self._factors = xp.asarray(_factors(examples, of_example, len(centres), RANKS[several]))
+        self._kind = self._nearest(image, grid.corners, centres)
 
-    def code(self, corners: Indices, index: Array, values: Array) -> Array:
-        """Return the posterior-mean features of the patches at `corners`."""
-        engine, xp, (positions, channels, count) = self._engine, self._engine.xp, self.atoms.shape
-        of_example = _nearest(self._examples, self._centres)
-        of_patch = _nearest(self._features(corners), self._centres)
-        shared = SHARED_EXAMPLES * (self._examples.T @ self._examples) / len(self._examples)
+    def _nearest(self, image: Array, corners: Indices, centres: Array) -> Indices:
+        """Return each patch's kind, judged by the part of it that lies within the scan."""
+        patches, xp = self._patches, self._patches.xp
+        typical = self._axes[:, : centres.shape[1]] @ xp.asarray(centres.T)
+        power = (typical**2).reshape(len(patches.nodes) ** 2, -1, len(centres)).sum(axis=1)
 
-        def code_kind(kind: int) -> tuple[Array, Array]:
-            examples = self._examples[of_example == kind]
-            moments = (examples.T @ examples + shared) / (len(examples) + SHARED_EXAMPLES)
-            power, turn = np.linalg.eigh(moments)
-            mix = xp.asarray((turn * np.sqrt(np.abs(power)))[:, ::-1][:, :ATOMS_PER_KIND].copy())
-            atoms = (self.atoms.reshape(-1, count) @ mix).reshape(positions, channels, -1)
-            usage = likely_usage(atoms, self._density, engine.noise_sd, USAGE)
-            own = Bpfa(atoms, usage, engine.noise_sd, engine.settings, engine.rng)
-            members = xp.asarray(np.flatnonzero(of_patch == kind))
-            return members, own.code(index[members], values) @ mix.T
+        def sort(part: slice) -> Array:
+            inside, cut = (
+                xp.asarray(patches.inside(corners[part])),
+                patches.cut(image, corners[part]),
+            )
+            cut = (cut.reshape(*inside.shape, -1) * inside[..., None]).reshape(cut.shape)
+            return (inside @ power - 2 * (cut @ typical)).argmin(axis=1)
 
-        coded = xp.zeros((len(corners), count), np.float32)
-        for members, features in each(code_kind, np.unique(of_patch), xp):
-            coded[members] = features
-        return coded
+        parts = spans(len(corners), max(64, self._at_once // len(typical)))
+        return to_host(xp.concatenate(each(sort, parts, xp)))
 
-    def _features(self, corners: Indices) -> NDArray[np.float32]:
-        def project(part: slice) -> Array:
-            return to_host(self._patches.cut(self._image, corners[part]) @ self._axes)
+    def features(
+        self, values: Array, noise_sd: float, over: Covering, late: NDArray[np.bool_]
+    ) -> Array:
+        """Return (2, patches, atoms): the posterior means without the `late` samples, and with."""
+        xp, (places, channels, count) = self._patches.xp, self.atoms.shape
+        kinds, _, rank = self._factors.shape
+        early, later = (
+            _Lists(over, chosen[over.point], len(self._kind)) for chosen in (~late, late)
+        )
+        found = xp.zeros((2, len(self._kind), count), np.float32)
+        prior = max(noise_sd, NOISE_FLOOR) ** 2 * xp.eye(rank, dtype=np.float32)
+        at_once = self._at_once // (rank * (rank + channels * int(early.counts.mean()))) + 1
 
-        return np.vstack(each(project, spans(len(corners), PATCHES_AT_ONCE), self._engine.xp))
+        def estimate(group: slice) -> None:
+            factors = self._factors[group]
+            # Each kind's atoms at each place, and a last row of zeros for the lists' padding.
+            table = xp.zeros((len(factors) * places + 1, channels * rank), np.float32)
+            table[:-1] = self._patches.enlarge(self._axes @ factors).reshape(-1, channels * rank)
+
+            def evidence(lists: _Lists, some: Indices) -> tuple[Array, Array]:
+                samples, rows = lists.of(some, (self._kind[some] - group.start) * places)
+                design = xp.take(table, xp.asarray(rows), axis=0).reshape(len(some), -1, rank)
+                measured = xp.take(values, xp.asarray(samples), axis=0).reshape(len(some), -1, 1)
+                return design.transpose(0, 2, 1) @ design, design.transpose(0, 2, 1) @ measured
+
+            members = np.flatnonzero((self._kind >= group.start) & (self._kind < group.stop))
+            members = members[np.argsort(early.counts[members], kind="stable")]  # less padding
+            for some in (members[part] for part in spans(len(members), at_once)):
+                precision, fit = evidence(early, some)
+                precision += prior
+                own = factors[self._kind[some] - group.start]
+                found[:, some] = (own @ solve_positive(precision, fit))[..., 0]
+                if len(again := np.flatnonzero(later.counts[some])):
+                    more, further = evidence(later, some[again])
+                    weights = solve_positive(precision[again] + more, fit[again] + further)
+                    found[1, some[again]] = (own[again] @ weights)[..., 0]
+
+        fitting = 2 * self._at_once // (places * channels * rank) + 1
+        each(estimate, spans(kinds, min(fitting, 3) if xp is np else fitting), xp)
+        return found
+
+
+class _Lists:
+    """Each patch's `chosen` samples, and their places in it."""
+
+    def __init__(self, over: Covering, chosen: NDArray[np.bool_], patches: int) -> None:
+        order = np.flatnonzero(chosen)[np.argsort(over.patch[chosen], kind="stable")]
+        self.counts = np.bincount(over.patch[order], minlength=patches)
+        self._starts = self.counts.cumsum() - self.counts
+        self._samples, self._places = over.point[order], over.place[order]
+
+    def of(self, patches: Indices, offsets: Indices) -> tuple[Indices, Indices]:
+        """Return the samples, and `offsets` plus their places. Short lists end in places of -1."""
+        steps = np.arange(max(1, self.counts[patches].max()))
+        listed = steps < self.counts[patches, None]
+        at = (self._starts[patches, None] + steps) * listed
+        return self._samples[at], np.where(listed, self._places[at] + offsets[:, None], -1)
+
+
+def _principal_patches(examples: Array, count: int) -> Array:
+    """Return up to `count` orthonormal columns that span most of `examples`, strongest first."""
+    axes = examples.T @ orthonormal(examples @ examples[:count].T)
+    turn, lengths = principal_axes(axes)
+    return axes @ (turn / lengths)
 
 
 def _centres(points: Array, count: int, rng: np.random.Generator) -> Array:
     """Cluster by k-means, from centres that start far apart so that rare kinds get one."""
-    chosen, distance = [0], np.full(len(points), np.inf)
-    for _ in range(count - 1):
-        distance = np.minimum(distance, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
-        total = np.cumsum(distance)
-        chosen.append(int(np.searchsorted(total, rng.random() * total[-1])))
-    centres = points[chosen]
-    for _ in range(SORTING_ROUNDS):
-        members = (_nearest(points, centres) == np.arange(count)[:, None]).astype(np.float32)
-        centres = (members @ points + 1e-3 * centres) / (members.sum(axis=1)[:, None] + 1e-3)
-    return centres
+    spread = np.linalg.norm(points) / len(points) ** 0.5
+    distinct = points + 1e-4 * spread * rng.standard_normal(points.shape, np.float32)
+    centres = vq.kmeans2(distinct[: ATOM_EXAMPLES // 2], count, iter=1, minit="++", seed=rng)[0]
+    # Unlike `kmeans2` this drops a centre that loses its points, but it takes no single one.
+    return vq.kmeans(distinct, centres, thresh=SETTLED * spread)[0] if count > 1 else centres
 
 
-def _nearest(points: Array, centres: Array) -> Indices:
-    distance = (centres * centres).sum(axis=1) - 2 * points[:, : centres.shape[1]] @ centres.T
-    return np.asarray(distance.argmin(axis=1))
+def _factors(examples: Array, kind: Indices, kinds: int, rank: int) -> Array:
+    """Return (kinds, features, rank): times its transpose, each gives its kind's second moments."""
+    shared = SHARED_EXAMPLES * (examples.T @ examples) / len(examples)
+    groups = (examples[kind == number] for number in range(kinds))
+    moments = np.array([(own.T @ own + shared) / (len(own) + SHARED_EXAMPLES) for own in groups])
+    # Nyström's approximation, on the directions that one step of power iteration gives.
+    probe = np.linalg.qr(moments[..., :rank].astype(np.float64))[0]
+    spread = moments @ probe
+    core = probe.transpose(0, 2, 1) @ spread
+    core += 1e-6 * np.einsum("krr->k", core)[:, None, None] / rank * np.eye(probe.shape[2])
+    factors = spread @ np.linalg.inv(np.linalg.cholesky(core)).transpose(0, 2, 1)
+    return factors.astype(np.float32)

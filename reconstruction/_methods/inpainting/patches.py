@@ -1,16 +1,16 @@
 """Overlapping square patches of a sparsely sampled image with any number of channels."""
 
 from dataclasses import dataclass
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule
-from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
-CELL_ROWS_AT_ONCE = 8
+VALUES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,15 @@ class Grid:
     @property
     def corners(self) -> Indices:
         return np.stack(np.meshgrid(self.rows, self.columns, indexing="ij"), -1).reshape(-1, 2)
+
+
+class Covering(NamedTuple):
+    """One entry for each pair of a point and a patch that holds it."""
+
+    point: Indices
+    patch: Indices
+    place: Indices  # within the patch, row by row
+    weight: NDArray[np.float32]  # of the patch at the point; a point's weights add up to one
 
 
 class Patches:
@@ -42,14 +51,6 @@ class Patches:
         closeness = np.exp(-0.5 * ((np.arange(side)[:, None] - self.nodes) / width) ** 2)
         self._from_nodes = xp.asarray(closeness @ np.linalg.inv(closeness[self.nodes]), np.float32)
         self._taper = (np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2).astype(np.float32)
-
-    def index(self, corners: Indices, positions: Indices) -> NDArray[np.int32]:
-        """Return (patches, side²): which of `positions` lies at each place of a patch, or -1."""
-        side = self.side
-        sample_at = np.full((self.shape[0] + 2 * side, self.shape[1] + 2 * side), -1, np.int32)
-        sample_at[tuple(positions.T + side)] = np.arange(len(positions))
-        windows = np.lib.stride_tricks.sliding_window_view(sample_at, (side, side))
-        return np.reshape(windows[tuple(corners.T + side)], (-1, side**2))
 
     def random(self, count: int, rng: np.random.Generator) -> Indices:
         """Return corners of patches that each hold a sample, inside the image where they fit."""
@@ -74,16 +75,36 @@ class Patches:
         flat = (rows[:, :, None] + columns[:, None, :]).reshape(-1)
         return xp.take(image.reshape(-1, channels), flat, axis=0).reshape(len(corners), -1)
 
-    def enlarge(self, atoms: Array) -> Array:
-        """Turn (nodes² × channels, K) into (side², channels, K)."""
-        side, nodes = self._from_nodes.shape
-        rows = (self._from_nodes @ atoms.reshape(nodes, -1)).reshape(side, nodes, -1)
-        return (self._from_nodes @ rows).reshape(side * side, -1, atoms.shape[1])
+    def inside(self, corners: Indices) -> Array:
+        """Return (patches, nodes²): one at the nodes that lie within the scan, else zero."""
+        at = corners[..., None] + self.nodes
+        down, across = ((at >= 0) & (at < np.array(self.shape)[:, None])).transpose(1, 0, 2)
+        return (down[:, :, None] & across[:, None]).reshape(len(corners), -1).astype(np.float32)
 
-    def at_nodes(self, atoms: Array) -> Array:
-        """Undo `enlarge`."""
-        places = self.xp.asarray((self.nodes[:, None] * self.side + self.nodes).ravel())
-        return atoms[places].reshape(-1, atoms.shape[2])
+    def enlarge(self, atoms: Array) -> Array:
+        """Turn (..., nodes² × channels, K) into (..., side², channels, K)."""
+        (side, nodes), batch, count = self._from_nodes.shape, atoms.shape[:-2], atoms.shape[-1]
+        rows = (self._from_nodes @ atoms.reshape(*batch, nodes, -1)).reshape(
+            *batch, side, nodes, -1
+        )
+        return (self._from_nodes @ rows).reshape(*batch, side * side, -1, count)
+
+    def covering(self, grid: Grid, points: Indices) -> Covering:
+        """Return the patches of `grid` that lie over each of `points`."""
+        side, cover = self.side, -(-self.side // grid.stride)
+        axes = []
+        for starts, at in zip((grid.rows, grid.columns), points.T[..., None], strict=True):
+            patch = (at - starts[0]) // grid.stride - np.arange(cover)
+            place = at - starts[0] - patch * grid.stride
+            exists = (patch >= 0) & (patch < len(starts)) & (place < side)
+            weight = self._taper[place * exists] * exists
+            axes.append((patch, place, weight / weight.sum(axis=1, keepdims=True)))
+        (row, down, upper), (column, across, lower) = axes
+        weight = upper[:, :, None] * lower[:, None]
+        point, first, second = np.nonzero(weight)
+        patch = row[point, first] * len(grid.columns) + column[point, second]
+        place = down[point, first] * side + across[point, second]
+        return Covering(point, patch, place, weight[point, first, second])
 
     def blend(self, atoms: Array, codes: Array, grid: Grid) -> Array:
         """Return the tapered mean (rows, columns, channels) of the patches `atoms @ code`.
@@ -111,7 +132,9 @@ class Patches:
             cells = padded[rows, columns].reshape(-1, len(pieces)) @ pieces
             image[part] = cells.reshape(-1, across, stride, stride * channels).transpose(0, 2, 1, 3)
 
-        each(paint, spans(down, CELL_ROWS_AT_ONCE), xp)
+        each(
+            paint, spans(down, values_at_once(VALUES_AT_ONCE, xp) // (across * len(pieces)) + 1), xp
+        )
         weights = []
         for starts, length in zip((grid.rows, grid.columns), self.shape, strict=True):
             comb = np.arange(len(starts) * stride) % stride == 0
@@ -124,19 +147,10 @@ class Patches:
 
     def blend_at(self, atoms: Array, codes: Array, grid: Grid, points: Indices) -> Array:
         """Return (points, channels) of the image that `blend` makes."""
-        xp, side, cover = self.xp, self.side, -(-self.side // grid.stride)
-        covering = []
-        for starts, at in zip((grid.rows, grid.columns), points.T, strict=True):
-            patch = (at - starts[0]) // grid.stride - np.arange(cover)[:, None]
-            place = at - starts[0] - patch * grid.stride
-            exists = (patch >= 0) & (patch < len(starts)) & (place < side)
-            weight = self._taper[place * exists] * exists
-            covering.append(
-                list(zip(patch * exists, place * exists, weight / weight.sum(axis=0), strict=True))
-            )
+        xp, over = self.xp, self.covering(grid, points)
+        code = codes[xp.asarray(over.patch)] * xp.asarray(over.weight)[:, None]
         total = xp.zeros((len(points), atoms.shape[1]), np.float32)
-        for (row, down, upper), (column, across, lower) in product(*covering):
-            code = codes[xp.asarray(row * len(grid.columns) + column)]
-            code = code * xp.asarray(upper * lower)[:, None]
-            total += (atoms[xp.asarray(down * side + across)] @ code[..., None])[..., 0]
+        xp.add.at(
+            total, xp.asarray(over.point), (atoms[xp.asarray(over.place)] @ code[..., None])[..., 0]
+        )
         return total

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from sparse4d._settings import BpfaSettings
 from sparse4d.reconstruction._device import ArrayModule, to_host
-from sparse4d.reconstruction._methods.inpainting.image import Plan, Samples
-from sparse4d.reconstruction._methods.inpainting.model import Model
+from sparse4d.reconstruction._methods.dictionary import Dictionary
+from sparse4d.reconstruction._methods.inpainting.image import Channels, Sizes
 from sparse4d.reconstruction._methods.inpainting.tiles import inpaint_in_tiles
 from sparse4d.reconstruction._numerics.interpolation import local_gap
 from sparse4d.reconstruction._numerics.slices import Progress, no_progress
@@ -19,13 +19,15 @@ def inpaint_image(
     settings: BpfaSettings | None = None,
     xp: ArrayModule = np,
     progress: Progress | None = None,
-) -> tuple[NDArray[np.float32], Model]:
-    """Return `image` with the pixels outside `mask` filled in, and the first tile's model."""
+) -> tuple[NDArray[np.float32], Dictionary]:
+    """Return `image` with the pixels outside `mask` filled in, and the first tile's dictionary."""
     positions, shape = np.argwhere(mask), (mask.shape[0], mask.shape[1])
     values = xp.asarray(image[mask][:, None], np.float32)
     gap, progress = local_gap(positions, shape), progress or no_progress
-    plan = Plan.choose(settings or BpfaSettings(), gap, np.ones(1), None, refined=True)
-    samples = Samples(values, positions, shape, np.zeros(0, np.intp))
-    result = inpaint_in_tiles(samples, plan, progress=progress)
+    sizes = Sizes.choose(settings or BpfaSettings(), gap, np.zeros(1), None)
+    samples = Channels(values, positions, shape, np.zeros(0, np.intp))
+    result = inpaint_in_tiles(samples, sizes, progress=progress)
     progress(1.0)
-    return np.where(mask, image, to_host(result.image[0])).astype(np.float32), result.models[0]
+    return np.where(mask, image, to_host(result.image[0])).astype(np.float32), result.dictionaries[
+        0
+    ]

@@ -1,6 +1,5 @@
 """Inpaint a large image in overlapping tiles, here or on a cluster."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -9,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, to_host
-from sparse4d.reconstruction._methods.inpainting.image import Inpainting, Plan, Samples, inpaint
-from sparse4d.reconstruction._methods.inpainting.model import Model
+from sparse4d.reconstruction._methods.dictionary import Dictionary
+from sparse4d.reconstruction._methods.inpainting.image import Channels, Inpainting, Sizes, inpaint
 from sparse4d.reconstruction._numerics.slices import Indices, Progress, no_progress, part_of
 from sparse4d.reconstruction._numerics.workspace import Cluster
 
@@ -18,14 +17,24 @@ TILE_SIDE = 512
 
 
 def inpaint_in_tiles(
-    samples: Samples, plan: Plan, cluster: Cluster | None = None, progress: Progress = no_progress
+    samples: Channels,
+    sizes: Sizes,
+    cluster: Cluster | None = None,
+    progress: Progress = no_progress,
 ) -> Inpainting:
-    """Each tile learns its own model, and fades into its neighbours over two patches."""
+    """Each tile learns its own mixture, and fades into its neighbours over two patches."""
     xp, channels = module_of(samples.values), samples.values.shape[1]
-    axes = zip(samples.positions.T, samples.shape, strict=True)
-    tiles = list(product(*(_pieces(visited, length, plan.patch) for visited, length in axes)))
+    low = np.minimum(samples.nearest.min(axis=0), 0)
+    height, width = map(int, np.maximum(samples.nearest.max(axis=0) + 1, samples.shape) - low)
+    if (height, width) != samples.shape:  # drift has carried some samples out of the scan
+        wider = replace(samples, positions=samples.positions - low, shape=(height, width))
+        made = inpaint_in_tiles(wider, sizes, cluster, progress)
+        image = made.image[:, -low[0] :, -low[1] :][:, : samples.shape[0], : samples.shape[1]]
+        return replace(made, image=image)
+    axes = zip(samples.nearest.T, samples.shape, strict=True)
+    tiles = list(product(*(_pieces(visited, length, sizes.patch) for visited, length in axes)))
     if tuple(len(weights) for _, weights in tiles[0]) == samples.shape:
-        return inpaint(samples, plan, progress)
+        return inpaint(samples, sizes, progress)
     # Each tile adds its departure from the mean, which is all that is known far from any sample.
     mean = samples.values[xp.asarray(samples.seen)].mean(axis=0)[:, None]
     image = xp.zeros((channels, *samples.shape), np.float32) + mean[..., None]
@@ -33,31 +42,26 @@ def inpaint_in_tiles(
     parts = [(tile, *_crop(samples, tile[0][0], tile[1][0])) for tile in tiles]
     parts = [part for part in parts if len(part[1].seen)]
     if cluster:
-        results = on_cluster(cluster, (part[1] for part in parts), plan)
+        sent = (replace(part[1], values=to_host(part[1].values)) for part in parts)
+        results = cluster(partial(_run_remotely, sizes), sent)
     else:
         results = (
-            inpaint(part[1], plan, part_of(progress, n / len(parts), (n + 1) / len(parts)))
+            inpaint(part[1], sizes, part_of(progress, n / len(parts), (n + 1) / len(parts)))
             for n, part in enumerate(parts)
         )
-    models: list[Model] = []
+    dictionaries: list[Dictionary] = []
     for (((rows, down), (columns, across)), part, held), result in zip(parts, results, strict=True):
         weight = xp.asarray(np.outer(down, across))
         image[:, rows, columns] += (xp.asarray(result.image) - mean[..., None]) * weight
-        at = tuple(xp.asarray(part.positions[part.held_out].T))
+        at = tuple(xp.asarray(part.nearest[part.held_out].T))
         predicted[:, xp.asarray(held)] += (xp.asarray(result.predicted) - mean) * weight[at]
-        models += result.models
-        progress(len(models) / len(parts))
-    return Inpainting(image, predicted, tuple(models))
+        dictionaries += result.dictionaries
+        progress(len(dictionaries) / len(parts))
+    return Inpainting(image, predicted, tuple(dictionaries))
 
 
-def on_cluster(cluster: Cluster, runs: Iterable[Samples], plan: Plan) -> Iterator[Inpainting]:
-    """Yield each run's result in host memory."""
-    sent = (replace(run, values=to_host(run.values)) for run in runs)
-    return cluster(partial(_run_remotely, plan), sent)
-
-
-def _run_remotely(plan: Plan, samples: Samples, xp: ArrayModule) -> Inpainting:
-    result = inpaint_in_tiles(replace(samples, values=xp.asarray(samples.values)), plan)
+def _run_remotely(sizes: Sizes, samples: Channels, xp: ArrayModule) -> Inpainting:
+    result = inpaint(replace(samples, values=xp.asarray(samples.values)), sizes)
     return replace(result, image=to_host(result.image), predicted=to_host(result.predicted))
 
 
@@ -76,12 +80,12 @@ def _pieces(visited: Indices, length: int, margin: int) -> list[tuple[slice, NDA
     return pieces
 
 
-def _crop(samples: Samples, rows: slice, columns: slice) -> tuple[Samples, NDArray[np.intp]]:
+def _crop(samples: Channels, rows: slice, columns: slice) -> tuple[Channels, NDArray[np.intp]]:
     """Return a tile's samples, and which of the held-out ones lie in it."""
     shape = rows.stop - rows.start, columns.stop - columns.start
     positions = samples.positions - (rows.start, columns.start)
-    inside = ((positions >= 0) & (positions < shape)).all(axis=1)
+    inside = ((positions.round() >= 0) & (positions.round() < shape)).all(axis=1)
     held = np.flatnonzero(inside[samples.held_out])
     values = samples.values[module_of(samples.values).asarray(np.flatnonzero(inside))]
     renumbered = np.cumsum(inside) - 1
-    return Samples(values, positions[inside], shape, renumbered[samples.held_out[held]]), held
+    return Channels(values, positions[inside], shape, renumbered[samples.held_out[held]]), held

@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
 from tests.reconstruction.gpu.device_array import COSTS, POOL, Pinned, ndarray, on_device, record
 from tests.reconstruction.gpu.emulator import RawKernel
@@ -28,12 +28,12 @@ def _qr(*args, **kwargs):
     return q * signs, r * signs[:, None]
 
 
-def _irfft(spectrum, n=None, **kwargs):
-    n = n or 2 * spectrum.shape[-1] - 2
-    ends = spectrum[..., : n // 2 + 1 : n if n % 2 else n // 2]
+def _irfft(spectrum, n=None, axis=-1, **kwargs):
+    n = n or 2 * spectrum.shape[axis] - 2
+    ends = np.moveaxis(spectrum, axis, -1)[..., : n // 2 + 1 : n if n % 2 else n // 2]
     if np.abs(ends.imag).max() > 1e-4 * np.abs(spectrum).max():
         raise ValueError("irfft: cuFFT's result is undefined unless the spectrum's ends are real")
-    return fft.irfft(spectrum, n, **kwargs)
+    return fft.irfft(spectrum, n, axis, **kwargs)
 
 
 def _irfft2(spectrum, s, **kwargs):
@@ -69,6 +69,18 @@ class Mirror(ModuleType):
         if isinstance(value, np.ufunc):
             return _ufunc(name, value)
         return on_device(name, _DIFFERENT.get(name, value)) if callable(value) else value
+
+
+class SparseMatrix:
+    """Is made from one of SciPy's, and multiplies device arrays."""
+
+    def __init__(self, matrix):
+        assert sparse.isspmatrix_csr(matrix) and matrix.dtype == np.float32
+        parts = matrix.data, matrix.indices, matrix.indptr
+        self._matrix, self._held = matrix, [on_device("cupy.asarray", np.asarray)(p) for p in parts]
+
+    def __matmul__(self, dense):
+        return on_device("cupyx.scipy.sparse.csr_matrix.dot", self._matrix.dot)(dense)
 
 
 def _ufunc(name, ufunc):
@@ -114,6 +126,7 @@ def modules(gpus=1):
     return {
         "cupy": Mirror("cupy", np, cuda=cuda, ndarray=ndarray, **vars(own)),
         "cupyx": Mirror("cupyx", **vars(_namespace("cupyx", empty_pinned=Pinned))),
+        "cupyx.scipy.sparse": Mirror("cupyx.scipy.sparse", csr_matrix=SparseMatrix),
         **{
             f"cupyx.scipy.{name}": Mirror(f"cupyx.scipy.{name}", import_module(f"scipy.{name}"))
             for name in ("fft", "ndimage", "special", "linalg")

@@ -64,7 +64,11 @@ def test_per_pixel_matches_the_cpus(gpu):
     scan = small_scan()
     scan = replace(scan, frames=scan.frames[:, 3:13:7, 4:14:7], grid=recorded_grid((2, 2)))
     detector = VirtualDetector(name="all", unit="px", outer=9)
-    chosen = settings("per-pixel", virtual_detectors=[detector])
+    chosen = Settings(
+        method="per-pixel",
+        bpfa=BpfaSettings(patch=6, atoms=8, epochs=2),
+        virtual_detectors=[detector],
+    )
     found, expected = both(scan, chosen, Optics(centre=(0, 0)))
     assert found.report.device == GPU and len(found.learned()["noise_sd"]) == 4
     assert_close(found.images["all"], expected.images["all"], 2 * TOLERANCES["joint"])

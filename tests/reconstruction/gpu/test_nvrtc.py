@@ -5,7 +5,7 @@ import re
 import pytest
 
 from sparse4d import BpfaSettings
-from sparse4d.reconstruction._methods.inpainting.coding_gpu import Layout, kernel_source
+from sparse4d.reconstruction._methods.bpfa.coding_gpu import Layout, kernel_source
 from tests.reconstruction.gpu.emulator import SHARED_LIMIT_BYTES
 
 nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="install cupy-cuda12x and NVRTC")

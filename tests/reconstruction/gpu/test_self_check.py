@@ -8,9 +8,9 @@ import pytest
 
 from sparse4d import InputError, Settings
 from sparse4d.reconstruction._images.wigner import Probe
+from sparse4d.reconstruction._methods.bpfa import coding_gpu as coding
 from sparse4d.reconstruction._methods.canvas import Canvas
 from sparse4d.reconstruction._methods.forecast import Forecast
-from sparse4d.reconstruction._methods.inpainting import coding_gpu as coding
 from sparse4d.reconstruction._pipeline import analyse
 from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
 from sparse4d.reconstruction._pipeline.self_check import (

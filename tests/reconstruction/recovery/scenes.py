@@ -25,10 +25,10 @@ from sparse4d.reconstruction._pipeline.final import on_workers
 PIXELS = 48
 
 
-def cube(shape, kind="lattice", counts=200):
+def cube(shape, kind="lattice", counts=200, step=1):
     """Return mean counts (rows, columns, pixels) that follow a specimen and its slopes."""
     rng, padded = np.random.default_rng(3), (shape[0] + 24, shape[1] + 24)
-    y, x = np.indices(padded)
+    y, x = step * np.indices(padded)
     specimen = {
         "lattice": np.exp(np.cos(0.41 * y + 0.13 * x) + np.cos(0.47 * x - 0.11 * y)),
         "amorphous": ndimage.gaussian_filter(rng.standard_normal(padded), 2),
@@ -70,9 +70,10 @@ class Recovery:
         return methods.saved_state(self.method, self.samples, self.result)
 
 
-def samples_of(frames, positions, shape, held_out=(), valid=True, band_limit=None):
-    """`positions` may be real-valued, if they are nearest to different positions of the grid."""
-    stack, asked = np.asarray(frames)[:, None], np.round(positions).astype(np.intp)
+def samples_of(frames, positions, shape, held_out=(), valid=True, band_limit=None, asked=None):
+    """Real-valued `positions` need those that were `asked`, unless each rounds to its own."""
+    stack = np.asarray(frames)[:, None]
+    asked = np.round(positions if asked is None else asked).astype(np.intp)
     measurement = Measurement(
         stack, asked, shape, recorded_grid(stack.shape[1:]), rows_reached=(0, shape[0])
     )

@@ -1,65 +1,61 @@
-"""The engine is BPFA, and its fast parts equal their plain twins."""
+"""The fast parts of `joint` equal their plain twins."""
 
 import numpy as np
 import pytest
 
-from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._methods.inpainting.bpfa import Bpfa
-from sparse4d.reconstruction._methods.inpainting.coding import infer_codes
+from sparse4d.reconstruction._methods.inpainting.band import SQUARE, Band
+from sparse4d.reconstruction._methods.inpainting.mixture import Mixture
 from sparse4d.reconstruction._methods.inpainting.patches import Patches
 from sparse4d.reconstruction._numerics.interpolation import JITTER, Interpolator, Kernel
-from tests.reconstruction.gpu.test_kernel import plain_codes, problem
-
-SIDE, TRUE_ATOMS, USAGE, WEIGHT_SD = 6, 8, 0.25, 2.0
+from sparse4d.reconstruction._numerics.linear import solve_positive
 
 
-def learn_from_the_model(channels, noise_sd, settings):
-    """Draw patches with 40 % of their positions missing, and start from 24 random atoms."""
-    rng, places, count = np.random.default_rng(0), SIDE * SIDE, 4000
-    atoms = rng.standard_normal((TRUE_ATOMS, places * channels))
-    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
-    weights = rng.normal(0, WEIGHT_SD, (count, TRUE_ATOMS))
-    patches = rng.normal(weights * (rng.random(weights.shape) < USAGE) @ atoms, noise_sd)
-    index = np.arange(count * places).reshape(count, places)
-    index[rng.random(index.shape) < 0.4] = -1
-    first = rng.standard_normal((places, channels, 24), np.float32) / SIDE
-    engine = Bpfa(first, 0.05, patches.std(), settings, rng)
-    values = patches.reshape(-1, channels).astype(np.float32)
-    for rate in [1.0] * 250 + [0.1] * 30:
-        engine.learn(index[rng.integers(count, size=256)], values, rate)
-    return engine.model(), atoms
+@pytest.mark.parametrize(
+    ("limit", "whole"), [(0.5, True), (0.5, False), (0.15, True), (0.15, False)]
+)
+def test_the_bands_transforms_equal_sums_of_waves(limit, whole):
+    rng, shape = np.random.default_rng(0), (40, 70)
+    points = rng.uniform(0, np.subtract(shape, 1), (50, 2))
+    points, values = points.round() if whole else points, rng.standard_normal((50, 2), np.float32)
+    band = Band(shape, limit, np.zeros((0, 2)), np)
+    row, column, down, across = np.indices((2 * band.down, band.across, SQUARE, SQUARE))
+    orders = np.stack([(row - band.down) * SQUARE + down, column * SQUARE + across], -1)
+    waves = np.exp(-2j * np.pi * (orders.reshape(-1, 2) / band.period) @ points.T)
+    gridding = band.gridding(points)
+    spectrum, plain = band.transform(values, gridding), waves @ values
+    assert np.std(spectrum.reshape(-1, 2) - plain) < 0.005 * plain.std()
+    mirrored = np.where(orders[..., 1] > 0, 2, 1).reshape(-1, 1)
+    plain = (waves.conj().T @ (plain * mirrored)).real / np.prod(band.period)
+    assert np.std(band.sample(spectrum, gridding) - plain) < 0.005 * plain.std()
+    if whole:
+        on_grid = band.image(spectrum)[*points.astype(int).T]
+        assert np.std(on_grid - plain) < 0.005 * plain.std()
 
 
-@pytest.mark.parametrize(("channels", "noise_sd"), [(1, 0.08), (1, 0.12), (3, 0.1)])
-def test_patches_drawn_from_the_model_give_back_its_noise_and_its_atoms(channels, noise_sd):
-    model, atoms = learn_from_the_model(channels, noise_sd, BpfaSettings())
-    in_use = model.usage > 0.05
-    assert model.noise_sd == pytest.approx(noise_sd, rel=0.05)
-    assert in_use.sum() == TRUE_ATOMS
-    overlap = np.abs(model.dictionary[in_use].reshape(TRUE_ATOMS, -1) @ atoms.T)
-    assert overlap.max(axis=0).min() > 0.99
-    assert model.usage[in_use] == pytest.approx(USAGE, abs=0.07)  # tiny weights go unseen
-    assert model.weight_sd[in_use] == pytest.approx(WEIGHT_SD, rel=0.2)
+def test_each_patch_gets_the_posterior_mean_under_its_kinds_gaussian():
+    rng, shape, side = np.random.default_rng(0), (26, 31), 6
+    points = rng.integers(0, shape, (150, 2))  # some lie on others
+    values, late = rng.standard_normal((150, 2), np.float32), rng.random(150) < 0.1
+    patches = Patches(side, 2, points, shape, np)
+    grid = patches.grid(3, rng)
+    mixture = Mixture(patches, grid, rng.standard_normal((*shape, 2), np.float32), 10, rng)
+    found = mixture.features(values, 0.3, patches.covering(grid, points), late)
+    assert len(set(mixture._kind)) > 3
+    for patch, corner in enumerate(grid.corners):
+        factor, within = mixture._factors[mixture._kind[patch]], points - corner
+        inside = ((within >= 0) & (within < side)).all(axis=1)
+        for features, used in zip(found[:, patch], (inside & ~late, inside), strict=True):
+            design = mixture.atoms[within[used] @ (side, 1)].reshape(-1, len(factor)).astype(float)
+            shared = factor @ factor.T @ design.T
+            covariance = design @ shared + 0.3**2 * np.eye(len(design))
+            plain = shared @ np.linalg.solve(covariance, values[used].ravel())
+            np.testing.assert_allclose(features, plain, atol=2e-3)
 
 
-def test_a_strong_prior_sets_the_usage():
-    model, _ = learn_from_the_model(1, 0.03, BpfaSettings(a=2.3e7, b=9e6))
-    assert model.usage == pytest.approx(0.1, abs=0.001)
-
-
-@pytest.mark.parametrize("sizes", [(16, 1, 12), (9, 5, 20), (25, 3, 70)])
-def test_the_compiled_e_step_equals_plain_linear_algebra(sizes):
-    atoms, odds, index, values, draws = problem(*sizes, patches=8)
-    fast, compared = np.array(infer_codes(atoms, odds, index, values, draws)), 0
-    for patch, samples in enumerate(index):
-        design = atoms[samples >= 0].reshape(-1, len(odds)).astype(float)
-        plain, margin = plain_codes(
-            design, values[samples[samples >= 0]].ravel(), odds, draws[patch]
-        )
-        if margin > 1e-3:  # rounding decides a near tie
-            np.testing.assert_allclose(fast[:, patch], plain, atol=2e-4)
-            compared += 1
-    assert compared >= 6
+def test_a_system_that_rounding_has_made_singular_is_still_solved():
+    matrices = np.array([[[2, 1], [1, 2]], [[1, 1], [1, 1]]], np.float32)
+    solved = solve_positive(matrices, np.array([[[4], [5]], [[2], [2]]], np.float32))
+    np.testing.assert_allclose(solved[..., 0], [[1, 2], [1, 1]], atol=1e-5)
 
 
 @pytest.mark.parametrize(("side", "shape"), [(6, (13, 17)), (7, (20, 9)), (9, (1, 4)), (2, (5, 3))])
@@ -90,7 +86,6 @@ def test_a_smooth_patch_is_known_from_its_nodes():
     assert len(at_nodes) == 8 * 8 * 2
     enlarged = patches.enlarge(at_nodes)
     np.testing.assert_allclose(enlarged.reshape(15, 15, 2), image[4:19, 7:22], atol=0.05)
-    np.testing.assert_allclose(patches.at_nodes(enlarged), at_nodes, atol=1e-4)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

@@ -108,7 +108,7 @@ def test_the_papers_reference_is_the_full_data_through_bpfa(studied, tmp_path, m
     assert float(rows["joint", 1, 1, "laadf"]["ssim"]) == 1
     assert float(rows["none", 1, 1, "laadf"]["psnr_db"]) < 60
     assert rows["none", 1, 1, "laadf"]["reference"] == "bpfa"
-    assert "passed through BPFA" in (tmp_path / "report.html").read_text("utf-8")
+    assert "passed through the method joint" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_file_without_optics_is_scored_on_what_it_can_give(tmp_path):

@@ -1,4 +1,4 @@
-// The E-step of BPFA in one launch: one block for a patch, and one thread for an atom.
+// The E-step of BPFA in one launch: one block for a run's patch, and one thread for an atom.
 //
 // A block grows the Cholesky factor of its patch's posterior precision, one chosen atom at a time.
 // Each thread keeps its own atom's precision and fit in registers, and owns one column of the factor.
@@ -54,16 +54,14 @@ __device__ int best_atom(const Block &block, float gain) {
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_ATOMS, 1) infer_codes(
-    const float *__restrict__ atoms,     // (positions, channels, count)
-    const float *__restrict__ gram,      // (positions, count, count), if `tabulated`
-    const float *__restrict__ log_odds,  // (count)
-    const int *__restrict__ index,       // (patches, positions)
-    const float *__restrict__ values,    // (samples, channels)
-    const float *__restrict__ draws,     // (patches, count)
-    float *mean,                         // (patches, count)
-    float *drawn,                        // (patches, count)
-    float *factors,                      // (blocks, count, threads + 1)
-    int patches, int positions, int channels, int count, int tabulated, int near_rows) {
+    const float *__restrict__ all_atoms,   // (runs, positions, count)
+    const float *__restrict__ log_odds,    // (runs, count)
+    const int *__restrict__ index,         // (patches, positions)
+    const float *__restrict__ all_values,  // (runs, length)
+    const float *__restrict__ draws,       // (2, patches, count)
+    float *codes,                          // (runs, patches, count)
+    float *factors,                        // (blocks, count, threads + 1)
+    int runs, int patches, int positions, int length, int count, int near_rows) {
     extern __shared__ float shared[];
     const int threads = blockDim.x;
     Block block;
@@ -77,21 +75,19 @@ extern "C" __global__ void __launch_bounds__(MOST_ATOMS, 1) infer_codes(
 
     // The threads that fill the last warp copy the last atom, and are never chosen.
     const int thread = threadIdx.x, atom = min(thread, count - 1);
-    const float odds = log_odds[atom];
 
-    for (size_t patch = blockIdx.x; patch < size_t(patches); patch += gridDim.x) {
+    for (size_t task = blockIdx.x; task < size_t(runs) * patches; task += gridDim.x) {
+        const size_t run = task / patches, patch = task % patches;
+        const float *atoms = all_atoms + run * positions * count;
+        const float *values = all_values + run * length;
+        const float odds = log_odds[run * count + atom] + draws[patch * count + atom];
         const int *samples = index + patch * positions;
         const int found = list_samples(block, samples, positions);
         float precision = 1, fit = 0;
         for (int n = 0; n < found; ++n) {
-            const float *own = atoms + size_t(block.seen[n]) * channels * count + atom;
-            const float *measured = values + size_t(samples[block.seen[n]]) * channels;
-#pragma unroll 4
-            for (int channel = 0; channel < channels; ++channel) {
-                const float entry = own[channel * count];
-                precision += entry * entry;
-                fit += entry * measured[channel];
-            }
+            const float entry = atoms[block.seen[n] * count + atom];
+            precision += entry * entry;
+            fit += entry * values[samples[block.seen[n]]];
         }
 
         int used = 0, turn = -1;  // `turn` says when this atom was chosen
@@ -107,17 +103,10 @@ extern "C" __global__ void __launch_bounds__(MOST_ATOMS, 1) infer_codes(
                 block.solved[1] = centre = fit * pivot;
             }
             float column = 0;
-            if (tabulated) {
 #pragma unroll 4
-                for (int n = 0; n < found; ++n)
-                    column += gram[(size_t(block.seen[n]) * count + best) * count + atom];
-            } else {
-                for (int n = 0; n < found; ++n) {
-                    const float *all = atoms + size_t(block.seen[n]) * channels * count;
-#pragma unroll 4
-                    for (int channel = 0; channel < channels; ++channel)
-                        column += all[channel * count + best] * all[channel * count + atom];
-                }
+            for (int n = 0; n < found; ++n) {
+                const float *all = atoms + block.seen[n] * count;
+                column += all[best] * all[atom];
             }
 #pragma unroll 4
             for (int n = 0; n < used; ++n) column -= block.row(n)[best] * block.row(n)[thread];
@@ -128,19 +117,12 @@ extern "C" __global__ void __launch_bounds__(MOST_ATOMS, 1) infer_codes(
         }
 
         // Back substitution: the last atom chosen settles first, and the earlier ones allow for it.
-        float draw = turn < 0 ? 0 : centre + draws[patch * count + turn];
+        float weight = turn < 0 ? 0 : centre + draws[(patches + patch) * count + turn];
         for (int n = used - 1; n >= 0; --n) {
-            if (n == turn) {
-                block.solved[2 * n] = centre *= pivot;
-                block.solved[2 * n + 1] = draw *= pivot;
-            }
+            if (n == turn) block.solved[n] = weight *= pivot;
             __syncthreads();
-            if (0 <= turn && turn < n) {
-                const float entry = block.row(turn)[block.chosen[n]];
-                centre -= entry * block.solved[2 * n];
-                draw -= entry * block.solved[2 * n + 1];
-            }
+            if (0 <= turn && turn < n) weight -= block.row(turn)[block.chosen[n]] * block.solved[n];
         }
-        if (thread < count) mean[patch * count + atom] = centre, drawn[patch * count + atom] = draw;
+        if (thread < count) codes[task * count + atom] = weight;
     }
 }

@@ -13,7 +13,6 @@ KERNEL_NAME = "infer_codes"
 WARP = 32
 BLOCKS_PER_MULTIPROCESSOR = 8  # enough to keep it busy; each block takes patch after patch
 FACTOR_BYTES = 16 << 10  # of shared memory: several blocks must fit one multiprocessor
-GRAM_TABLE_BYTES = 48 << 20
 
 
 @dataclass(frozen=True)
@@ -51,24 +50,18 @@ def _kernel(xp: ArrayModule) -> Any:
 
 def infer_codes_on_gpu(
     atoms: Array, log_odds: Array, index: Array, values: Array, draws: Array
-) -> tuple[Array, Array]:
-    """Do the work of `coding.infer_codes` for device arrays."""
-    xp, (positions, channels, count) = module_of(atoms), atoms.shape
-    mean, drawn = xp.empty((2, len(index), count), np.float32)
-    if not len(index):
-        return mean, drawn
+) -> Array:
+    """Do the work of `coding.infer_codes` for device arrays, in one launch for all runs."""
+    xp, (runs, positions, count) = module_of(atoms), atoms.shape
+    codes = xp.empty((runs, len(index), count), np.float32)
     atoms, log_odds, values, draws = (
         xp.ascontiguousarray(array, np.float32) for array in (atoms, log_odds, values, draws)
     )
     layout, budget = Layout(positions, count), memory_budget(xp) // 2
-    # A table of each position's Gram matrix saves a sum over the channels.
-    tabulated = channels > 2 and 4 * positions * count**2 <= min(GRAM_TABLE_BYTES, budget)
-    gram = xp.ascontiguousarray(atoms.transpose(0, 2, 1) @ atoms) if tabulated else atoms
     busy = BLOCKS_PER_MULTIPROCESSOR * xp.cuda.Device().attributes["MultiProcessorCount"]
-    blocks = max(1, min(len(index), busy, budget // (count * layout.row_bytes)))
+    blocks = max(1, min(runs * len(index), busy, budget // (count * layout.row_bytes)))
     factors = xp.empty((blocks, count, layout.threads + 1), np.float32)
-    index = xp.ascontiguousarray(index, np.int32)
-    arrays = (atoms, gram, log_odds, index, values, draws, mean, drawn, factors)
-    sizes = map(np.int32, (len(index), positions, channels, count, tabulated, layout.near_rows))
+    arrays = (atoms, log_odds, xp.ascontiguousarray(index, np.int32), values, draws, codes, factors)
+    sizes = map(np.int32, (runs, len(index), positions, values.shape[1], count, layout.near_rows))
     _kernel(xp)((blocks,), (layout.threads,), (*arrays, *sizes), shared_mem=layout.shared_bytes)
-    return mean, drawn
+    return codes

@@ -7,17 +7,24 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 64  # LLVM splits this over the registers of any processor
+LANES = 32  # LLVM splits this over the registers of any processor
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def add_rows(
-    typing: Any, total: Any, table: Any, offsets: Any, weights: Any, count: Any, shift: Any
+    typing: Any,
+    total: Any,
+    table: Any,
+    offsets: Any,
+    weights: Any,
+    count: Any,
+    shift: Any,
+    start: Any,
 ) -> Any:
     """For LANES columns from `shift`, add `count` weighted rows of `table` to `total`.
 
-    Row n starts at element `offsets[n]` of `table`. All arrays are C-contiguous, and but for
-    `offsets` (intp) they are float32. The sum stays in registers until the end.
+    Row n starts at element `start + offsets[n]` of `table`. All arrays are C-contiguous, and but
+    for `offsets` (intp) they are float32. The sum stays in registers until the end.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -25,7 +32,8 @@ def add_rows(
             context.make_array(kind)(context, builder, value).data
             for kind, value in zip(signature.args[:4], arguments[:4], strict=True)
         )
-        count, shift = arguments[4:]
+        count, shift, start = arguments[4:]
+        table = builder.gep(table, [start])
         vector, lane = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 
         def vector_at(data: Any, offset: Any) -> Any:
@@ -43,4 +51,4 @@ def add_rows(
             builder.store(builder.fadd(builder.load(running), product, flags=["contract"]), running)
         builder.store(builder.load(running), target, align=4)
 
-    return types.void(total, table, offsets, weights, types.intp, types.intp), generate
+    return types.void(total, table, offsets, weights, *[types.intp] * 3), generate

@@ -1,0 +1,1 @@
+"""Beta-process factor analysis: the engine of the published method, `per-pixel`."""
