@@ -113,7 +113,7 @@ class Reconstruction(Revision):
         return replace(self, images=images, report=report, recorded=recorded, settings=settings)
 
     def learned(self) -> dict[str, NDArray[Any]]:
-        """Return each BPFA run's dictionary, usage, weight_sd and noise_sd, if there was one."""
+        """Return the dictionary, usage, weight_sd and noise_sd of each tile or pixel, if any."""
         return self._stages.recovered.learned()
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -171,7 +171,7 @@ def analyse(
     (stages, saved), used, warnings = run_on(device, work)
     progress(1.0)
     return Reconstruction(
-        **vars(made_on(stages.revision, used, warnings)),
+        **vars(made_on(stages.revision, used, (*warnings, *method.unheeded(settings.bpfa)))),
         measurement=measurement,
         optics=optics,
         settings=settings,
