@@ -48,11 +48,8 @@ def object_wave(
     if not imager.has_wave:
         return None
     if recovered.is_raw and not imager.live:
-        rows = frames.part(np.argsort(frames.positions[:, 0], kind="stable"))
         probe, passed = Probe.on(samples.grid, known), Frequencies.passed(shape, known)
-        return exact_wave(
-            rows, rows.positions, samples.mean, probe, passed, work.budget_bytes, xp, work.progress
-        )
+        return exact_wave(frames, samples.mean, probe, passed, work.budget_bytes, work.progress)
     wdd, top = imager.wdd, samples.coverage.rows.start
     if imager.live:
         images = readings.images[len(imager.detectors.weights) :]
@@ -65,7 +62,8 @@ def object_wave(
         return wdd.spectrum(images, part.start, top)
 
     image_bytes = 4 * _IMAGE_COPIES * THREADS * (np.prod(shape) + frames.shape[1])
-    at_once = int(np.clip(work.budget_bytes // image_bytes, 1, recovered.detectors_at_once))
+    most = recovered.detectors_at_once if xp is np else measured.shape[1]
+    at_once = int(np.clip(work.budget_bytes // image_bytes, 1, most))
     parts, spectrum = spans(measured.shape[1], at_once), 0
     for done, made in enumerate(stream(share, parts, xp), 1):
         spectrum += made

@@ -36,7 +36,7 @@ class Recovered(Protocol):
     carried_noise: float = 2.5
     """A held-out frame's error holds its own noise and its neighbours': this many times one's."""
     detectors_at_once: int = 16
-    """The most for one call of `project` when there are hundreds. More would leave the cache."""
+    """On a processor, the most for one call of `project`. More would leave the cache."""
     warnings: tuple[str, ...] = ()
 
     def project(self, weights: Array, measured: Array) -> Array:

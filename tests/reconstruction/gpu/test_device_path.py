@@ -15,7 +15,7 @@ from sparse4d.reconstruction._pipeline import Live, analyse, self_check
 from sparse4d.reconstruction._pipeline.selection import select_device
 from sparse4d.reconstruction._pipeline.self_check import BPFA, OPTICS, TOLERANCES, small_scan
 from tests.reconstruction.gpu import device_array
-from tests.reconstruction.gpu.device_array import TRAFFIC
+from tests.reconstruction.gpu.device_array import COSTS, TRAFFIC
 from tests.reconstruction.gpu.fixtures import memory_limit, stand_in_installed
 
 GPU = "cuda:0"
@@ -204,3 +204,14 @@ def test_after_a_fault_that_lasts_the_cpu_makes_all_images_and_says_why(monkeypa
         assert report.device == "cpu" and "Restart sparse4d" in report.warnings[0]
     np.testing.assert_equal(after.images, analyse(scan, OPTICS, settings("joint")).images)
     assert np.isfinite(revision.images["phase"]).all()
+
+
+@pytest.mark.parametrize("method", ["none", "interpolate"])
+def test_larger_frames_take_no_more_launches_or_waits(method):
+    def costs(scan, optics):
+        COSTS.clear()
+        with stand_in_installed():
+            analyse(scan, optics, settings(method), device=GPU)
+        return np.array([COSTS["launches"], COSTS["synchronisations"]])
+
+    assert (costs(*wide_scan()) <= costs(small_scan(), OPTICS)).all() and COSTS["launches"] > 50
