@@ -211,7 +211,7 @@ def test_larger_frames_take_no_more_launches_or_waits(method):
     def costs(scan, optics):
         COSTS.clear()
         with stand_in_installed():
-            analyse(scan, optics, settings(method), device=GPU)
+            analyse(scan, optics, settings(method, correct=()), device=GPU)
         return np.array([COSTS["launches"], COSTS["synchronisations"]])
 
     assert (costs(*wide_scan()) <= costs(small_scan(), OPTICS)).all() and COSTS["launches"] > 50
