@@ -1,8 +1,9 @@
 """The images that follow from the centre of mass."""
 
 import numpy as np
+from scipy import fft
 
-from sparse4d.reconstruction._device import Array, module_of, scipy_module
+from sparse4d.reconstruction._device import Array, module_of
 
 BRIGHTEST_PERCENTILE = 99.5
 
@@ -20,19 +21,17 @@ def filled(images: Array) -> Array:
 
 def colour_field(magnitude: Array, angle: Array) -> Array:
     """Return RGB: the hue is the direction, red along +x, and the brightness is the magnitude."""
-    xp = module_of(magnitude)
-    known = magnitude[xp.isfinite(magnitude)]
-    brightest = float(xp.percentile(known, BRIGHTEST_PERCENTILE)) if known.size else 0
-    value = xp.minimum(magnitude / (brightest or 1), 1)
+    known = magnitude[np.isfinite(magnitude)]
+    brightest = float(np.percentile(known, BRIGHTEST_PERCENTILE)) if known.size else 0
+    value = np.minimum(magnitude / (brightest or 1), 1)
     sixths = angle * np.float32(3 / np.pi)
-    apart = (xp.abs(sixths - primary) for primary in (0, 2, -2))
-    return xp.stack([value * xp.clip(2 - xp.minimum(a, 6 - a), 0, 1) for a in apart], axis=-1)
+    apart = (np.abs(sixths - primary) for primary in (0, 2, -2))
+    return np.stack([value * np.clip(2 - np.minimum(a, 6 - a), 0, 1) for a in apart], axis=-1)
 
 
 def divergence(y: Array, x: Array) -> Array:
     """Return the divergence per scan step, by central differences."""
-    xp = module_of(y)
-    return xp.gradient(y, axis=0) + xp.gradient(x, axis=1)
+    return np.gradient(y, axis=0) + np.gradient(x, axis=1)
 
 
 def integrate(y: Array, x: Array) -> Array:
@@ -40,12 +39,10 @@ def integrate(y: Array, x: Array) -> Array:
 
     Cosine series leave the edges free, so the field of view need not be periodic.
     """
-    xp = module_of(y)
-    fft = scipy_module(xp, "fft")
     rows, columns = y.shape
-    down = xp.arange(rows, dtype=np.float32)[:, None] * (np.pi / rows)
-    across = xp.arange(columns, dtype=np.float32) * (np.pi / columns)
-    spectrum = xp.zeros(y.shape, np.float32)
+    down = np.arange(rows, dtype=np.float32)[:, None] * (np.pi / rows)
+    across = np.arange(columns, dtype=np.float32) * (np.pi / columns)
+    spectrum = np.zeros(y.shape, np.float32)
     spectrum[1:] -= down[1:] * fft.dst(fft.dct(y, axis=1), axis=0)[:-1]
     spectrum[:, 1:] -= across[1:] * fft.dst(fft.dct(x, axis=0), axis=1)[:, :-1]
     power = down**2 + across**2

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d.reconstruction._detector.frames import FrameTable
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule, module_of, to_host
 from sparse4d.reconstruction._numerics.linear import orthonormal
-from sparse4d.reconstruction._numerics.slices import Frames, Progress, frame_spans, measure, read
+from sparse4d.reconstruction._numerics.slices import Indices, Progress, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import stream
 
 FEWEST_COMPONENTS, MOST_COMPONENTS = 4, 10
@@ -19,6 +20,7 @@ LEFT_COMPONENTS = 8  # the first of those left out stand for the whole remainder
 MOST_FRAMES = 16384  # more would hardly change the patterns
 ROUGH_VALUES = 1 << 23  # the first steps see no more than this, or ROUGH_FRAMES frames
 ROUGH_FRAMES = 1024
+SLICE_VALUES, FEWEST_IN_A_RUN = 1 << 20, 64  # frames are read in runs that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -35,27 +37,27 @@ class Components:
 class _Table:
     """Averages over the frames that are `seen`, or over an even selection of many."""
 
-    def __init__(self, frames: Frames, seen: NDArray[np.bool_], xp: ArrayModule) -> None:
-        pieces = [rows for rows in frame_spans(frames) if seen[rows].any()]
-        self.frames, self.seen, self.xp = frames, seen, xp
-        self.pieces = pieces[:: -(-len(seen) // MOST_FRAMES)]
-        self.count = sum(int(seen[rows].sum()) for rows in self.pieces)
+    def __init__(self, frames: FrameTable, seen: NDArray[np.bool_]) -> None:
+        self.frames, self.xp, pixels = frames, frames.xp, frames.shape[1]
+        runs = spans(len(seen), max(FEWEST_IN_A_RUN, SLICE_VALUES // pixels))
+        self._runs = [np.flatnonzero(seen[run]) + run.start for run in runs if seen[run].any()]
+        self._runs = self._runs[:: -(-len(seen) // MOST_FRAMES)]
+        self.count = sum(map(len, self._runs))
         # Sums of squares about a typical frame keep their precision under any offset.
-        first = xp.asarray(np.flatnonzero(seen[pieces[0]]))
-        self.origin = read(frames, pieces[0], xp)[first].mean(axis=0)
+        self.origin = frames[self._runs[0]].astype(np.float32, copy=False).mean(axis=0)
 
-    def average(self, work: Callable[[Array, slice], Array], rough: bool = False) -> Array:
+    def average(self, work: Callable[[Array, Indices], Array], rough: bool = False) -> Array:
         """`work` sums something over a block of frames, from which the origin was taken."""
-        enough = max(ROUGH_FRAMES, ROUGH_VALUES // self.frames.shape[1])
-        pieces = self.pieces[:: max(1, round(self.count / enough))] if rough else self.pieces
+        pixels = self.frames.shape[1]
+        enough = max(ROUGH_FRAMES, ROUGH_VALUES // pixels) if rough else self.count
+        chosen = np.concatenate(self._runs[:: max(1, round(self.count / enough))])
 
-        def on_piece(rows: slice) -> Array:
-            block = read(self.frames, rows, self.xp, origin=self.origin)
-            block[self.xp.asarray(np.flatnonzero(~self.seen[rows]))] = 0
-            return work(block, rows)
+        def on_piece(part: slice) -> Array:
+            block = self.frames[chosen[part]].astype(np.float32, copy=False)
+            return work(block - self.origin, chosen[part])
 
-        count = sum(int(self.seen[rows].sum()) for rows in pieces)
-        return sum(stream(on_piece, pieces, self.xp)) / count
+        at_once = max(FEWEST_IN_A_RUN, values_at_once(SLICE_VALUES, self.xp) // pixels)
+        return sum(stream(on_piece, spans(len(chosen), at_once), self.xp)) / len(chosen)
 
     def moments(self) -> tuple[Array, Array]:
         """Return each pixel's mean, which becomes the origin, and its variance."""
@@ -68,7 +70,7 @@ class _Table:
 
 
 def find_components(
-    frames: Frames,
+    frames: FrameTable,
     seen: NDArray[np.bool_],
     valid: NDArray[np.bool_],
     favoured: Array | None,
@@ -80,7 +82,7 @@ def find_components(
     The components also span the first `favoured` detectors (pixels, some), however weak.
     """
     pixels, usable = frames.shape[1], xp.asarray(valid)
-    table = _Table(frames, seen, xp)
+    table = _Table(frames, seen)
     mean, variance = table.moments()
     variance *= usable
     ways, sd = _strongest_ways(table, variance, usable, progress)
@@ -91,7 +93,7 @@ def find_components(
         most = MOST_FAVOURED[len(seen) <= FEW_FRAMES]
         wanted = xp.asarray(favoured, np.float32)[:, :most] * (usable * sd)[:, None]
         ways = xp.hstack([ways, wanted / (xp.linalg.norm(wanted, axis=0) + 1e-30)])
-    scores = measure(frames, ways / sd[:, None], xp)
+    scores = frames.measure(ways / sd[:, None])
     known = to_host(scores)[seen].astype(np.float64)
     kept, signal_left = _choose(
         known - known.mean(axis=0), to_host(ways.T @ ways), rank, valid.sum() / table.count
@@ -117,10 +119,10 @@ def _strongest_ways(
     ways = orthonormal(spread * (usable / sd)[:, None])
     progress(0.3)
 
-    def power_step(block: Array, _: slice) -> Array:
+    def power_step(block: Array, _: Indices) -> Array:
         return (block @ weights).T @ block
 
-    def with_squares(block: Array, rows: slice) -> Array:
+    def with_squares(block: Array, rows: Indices) -> Array:
         return xp.vstack([power_step(block, rows), xp.einsum("fp,fp->p", block, block)])
 
     weights = ways / sd[:, None]

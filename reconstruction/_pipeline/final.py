@@ -92,8 +92,7 @@ class Reconstruction(Revision):
         def work(stages: Stages) -> tuple[dict[str, Any], ...]:
             samples, recovered = stages.samples, stages.recovered
             readings = read_detectors(imager, samples, recovered)
-            named = detector_images(method, imager, samples, readings)
-            made = {name: to_host(image) for name, image in named.items()}
+            made = detector_images(method, imager, samples, readings)
             quality = judge(imager, samples, recovered, readings).quality
             return made, recorded_values(imager, samples, readings), quality
 

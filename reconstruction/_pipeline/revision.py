@@ -11,7 +11,7 @@ from sparse4d._optics import Optics
 from sparse4d._report import Report
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._detector.samples import Samples
-from sparse4d.reconstruction._device import Array, module_of, to_host
+from sparse4d.reconstruction._device import Array, to_host
 from sparse4d.reconstruction._images.imager import COMPONENTS, Imager
 from sparse4d.reconstruction._images.readings import Readings
 from sparse4d.reconstruction._methods.method import Recovered
@@ -42,17 +42,15 @@ def made_on(revision: Revision, device: str, warnings: tuple[str, ...]) -> Revis
     return replace(revision, report=report)
 
 
-def detector_images(
-    method: Method, imager: Imager, samples: Samples, readings: Readings
-) -> dict[str, Array]:
+def detector_images(method: Method, imager: Imager, samples: Samples, readings: Readings) -> Images:
     """Return the detector images and the centre of mass on the whole scan."""
     coverage = samples.coverage
-    named = imager.named(coverage.on_scan(readings.images[: len(imager.detectors.weights)]))
+    images = to_host(readings.images[: len(imager.detectors.weights)])
+    named = imager.named(coverage.on_scan(images))
     if coverage.empty.any():
         for name, image in named.items():
             if name in COMPONENTS or not method.recovers:
-                blank = tuple(map(module_of(image).asarray, coverage.blank))
-                image[blank] = np.nan if name in COMPONENTS else 0
+                image[coverage.blank] = np.nan if name in COMPONENTS else 0
     return named
 
 
@@ -77,11 +75,11 @@ def assemble(
 ) -> Revision:
     coverage, measurement = samples.coverage, samples.coverage.measurement
     named, omitted = detector_images(method, imager, samples, readings), imager.detectors.omitted
-    named |= imager.polar(named) | imager.derived(named, wave)
+    named |= imager.polar(named) | imager.derived(named, None if wave is None else to_host(wave))
     # A virtual detector keeps its name, even if a method has since taken the same.
     own = {n: image for n, image in recovered.own_images().items() if n not in named | omitted}
-    named |= {name: coverage.on_scan(image.values[None])[0] for name, image in own.items()}
-    made = {name: to_host(image).astype(np.float32, copy=False) for name, image in named.items()}
+    named |= {name: coverage.on_scan(to_host(image.values)[None])[0] for name, image in own.items()}
+    made = {name: image.astype(np.float32, copy=False) for name, image in named.items()}
     for image in made.values():
         image[: coverage.rows.start] = image[coverage.rows.stop :] = np.nan
     recovers = method.recovers and coverage.ratio < 1

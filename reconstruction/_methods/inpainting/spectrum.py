@@ -67,15 +67,15 @@ def spectral_estimate(
     wiener = _Wiener(float(np.prod(band.period) / area.sum()), count, xp)
     spectrum = xp.zeros((2 * band.down * band.across, SQUARE**2, channels), np.complex64)
     residual, pace = values, PACE
-    lowest, sound = np.inf, (spectrum, residual)
+    lowest = np.inf
     for step in range(STEPS):
-        level = float(xp.log(xp.einsum("sc,sc->c", residual, residual) + 1e-20).mean())
-        if level < lowest + OVERSHOOT:
-            lowest, sound = min(level, lowest), (spectrum, residual)
+        spread, power = residual * weight, xp.einsum("sc,sc->c", residual, residual)
+        moments = to_host(xp.vstack([spread.T @ spread, power])).astype(np.float64)  # one wait
+        noise, level = moments[:-1], float(np.log(moments[-1] + 1e-20).mean())
+        if not step or level < lowest + OVERSHOOT:
+            lowest, sound = min(level, lowest), (spectrum, residual, spread, noise)
         else:
-            (spectrum, residual), pace = sound, pace / 2
-        spread = residual * weight
-        noise = to_host(spread.T @ spread).astype(np.float64)
+            (spectrum, residual, spread, noise), pace = sound, pace / 2
         cleaned, freedom = wiener(spectrum + band.transform(spread, gridding), noise)
         misfit = values - band.sample(cleaned, gridding)
         # `freedom` cancels what the filter took from each sample itself.
@@ -134,7 +134,8 @@ class _Wiener:
         forth, back = xp.asarray(whiten.T, np.complex64), xp.asarray(colour.T, np.complex64)
         white = (noisy.reshape(-1, channels) @ forth).reshape(noisy.shape).transpose(0, 2, 1)
         ways = self._ways(white)
-        self._amounts = amounts = _adjoint(ways) @ white
+        onto_ways = _adjoint(ways)
+        self._amounts = amounts = onto_ways @ white
         own = amounts.real**2 + amounts.imag**2 + 1e-12
         power = own.mean(axis=2, keepdims=True)
         doubt = edge / xp.maximum(power, edge)
@@ -145,10 +146,12 @@ class _Wiener:
         for_peaks = (1 - gain) * own / local * self._own_share
         for_square = doubt * ((doubt < 1) & (doubt > 1 - DIFFUSE_GAIN)) * (padding / size)
         passed = (gain + xp.where(gain == peak, for_peaks, for_square)).sum(axis=2)
-        turned = (gain * own / power).sum() * ((1 - 1 / channels) / size)
+        turned = (gain * own / power).sum()
         scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
-        freedom = (scaled @ _adjoint(ways).reshape(-1, channels)).real
-        freedom = to_host(freedom / padding + turned * xp.eye(channels))
+        freedom = (scaled @ onto_ways.reshape(-1, channels)).real
+        both = to_host(xp.append(freedom, turned))
+        turned = both[-1] * (1 - 1 / channels) / size
+        freedom = both[:-1].reshape(channels, -1) / padding + turned * np.eye(channels)
         shares, axes = np.linalg.eigh(freedom * (2 / self._samples))
         freedom = colour @ (axes * np.minimum(shares, MOST_FEEDBACK)) @ axes.T @ whiten
         coloured = (ways.transpose(0, 2, 1).reshape(-1, channels) @ back).reshape(
