@@ -28,8 +28,10 @@ USUAL_SIDES = (27, 21)  # the most that the atoms describe well
 ATOMS = (64, 128)
 OVERLAP = 3  # patches over each position, along each axis; 2 costs half a decibel
 SPECTRAL_SHARE = 0.3  # the spectral estimate sees farther than a patch, and errs in other places
-STRONG_SHARE = 0.7  # of signal in a channel, above which its misfit is more than noise
-MISFIT_NOISE, MISFIT_NEIGHBOURS = 1.0, 12  # of the kernel that puts that misfit back
+# What the mixture misses at the samples is put back, unless it is mostly noise. It is in channels
+# below this share of signal, and in all of them at a low dose, which the power tells.
+MISFIT_SHARE, MISFIT_POWER = 0.7, 50
+MISFIT_NOISE, MISFIT_NEIGHBOURS = 0.8, 12  # of the kernel that puts that misfit back
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Sizes:
     atoms: int
     seed: int
     band_limit: float  # cycles a step
-    strong: Indices  # the channels whose misfit is put back
+    misfit_shares: Array  # (channels,): how much of each one's misfit is put back
 
     @classmethod
     def choose(
@@ -54,7 +56,8 @@ class Sizes:
         atoms = settings.atoms or ATOMS[channels > 1]
         check_size(atoms, patch, channels)
         limit = band_sought(band_limit, gap, channels)
-        return cls(patch, atoms, settings.seed, limit, np.flatnonzero(signal_shares > STRONG_SHARE))
+        put_back = (signal_shares > MISFIT_SHARE) * signal_shares.max() ** MISFIT_POWER
+        return cls(patch, atoms, settings.seed, limit, put_back)
 
 
 @dataclass(frozen=True)
@@ -113,11 +116,12 @@ def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -
     predicted = patches.blend_at(atoms, without, grid, nearest[held_out]) - carried[held_out]
     predicted += SPECTRAL_SHARE * start[*nearest[held_out].T]
 
-    misfit = (values - image[*nearest.T])[:, sizes.strong]
+    strong = np.flatnonzero(sizes.misfit_shares > 0.1)
+    misfit = ((values - image[*nearest.T]) * xp.asarray(sizes.misfit_shares, "f4"))[:, strong]
     image = xp.ascontiguousarray(image.transpose(2, 0, 1))
-    if len(sizes.strong):
+    if len(strong):
         kernel = Kernel(gap, MISFIT_NOISE, MISFIT_NEIGHBOURS)
-        image[sizes.strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit)
+        image[strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit)
     image *= unit
     image += mean.astype(np.float32)[:, None, None]
     predicted = (predicted * unit + mean).astype(np.float32).T

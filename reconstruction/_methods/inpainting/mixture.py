@@ -23,6 +23,8 @@ SHARED_EXAMPLES = 3  # each kind's prior counts the average patch as this many m
 ATOM_EXAMPLES = 1200  # enough to show the principal patches
 SORTING_FEATURES = 12  # the weaker ones hardly change a patch's kind
 SETTLED = 0.003  # k-means ends when the patches come nearer to their centres by this share
+UNTELLING_SHARE = 0.002  # of the signal: the channels with no more only cost time as evidence
+BALANCE = 0.3  # each channel is divided by this power of its deviation
 NOISE_FLOOR = 3e-3  # of the values; single precision cannot resolve a sharper posterior
 VALUES_AT_ONCE = 1 << 18
 
@@ -35,11 +37,13 @@ class Mixture:
     ) -> None:
         xp, several = patches.xp, image.shape[2] > 1
         self._patches, self._at_once = patches, values_at_once(VALUES_AT_ONCE, xp)
+        # Weak channels count for more than their power, or the few atoms would pass them over.
+        scale = (image[::4, ::4].std(axis=(0, 1)) + 0.01) ** BALANCE
+        image = image / scale
         # A kind needs many patches that do not overlap much, which a small image lacks.
         kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, KINDS[several]))
         drawn = patches.random(max(kinds * EXAMPLES_PER_KIND, ATOM_EXAMPLES), rng)
         self._axes = _principal_patches(patches.cut(image, drawn[:ATOM_EXAMPLES]), count)
-        self.atoms = patches.enlarge(self._axes)
         parts = spans(len(drawn), max(64, self._at_once // len(self._axes)))
         examples = np.vstack(
             each(lambda part: to_host(patches.cut(image, drawn[part]) @ self._axes), parts, xp)
@@ -49,6 +53,8 @@ class Mixture:
         of_example = vq.vq(examples[:, :SORTING_FEATURES], centres)[0]
         self._factors = xp.asarray(_factors(examples, of_example, len(centres), RANKS[several]))
         self._kind = self._nearest(image, grid.corners, centres)
+        self._axes *= xp.tile(scale, len(patches.nodes) ** 2)[:, None]
+        self.atoms = patches.enlarge(self._axes)
 
     def _nearest(self, image: Array, corners: Indices, centres: Array) -> Indices:
         """Return each patch's kind, judged by the part of it that lies within the scan."""
@@ -67,11 +73,21 @@ class Mixture:
         parts = spans(len(corners), max(64, self._at_once // len(typical)))
         return to_host(xp.concatenate(each(sort, parts, xp)))
 
+    def _telling(self, values: Array) -> tuple[Array, Array]:
+        """Return the axes and the values in only those channels that say much about a patch."""
+        axes = self._axes.reshape(-1, values.shape[1], len(self.weight_sd))
+        power = to_host((axes * axes).sum(axis=0)) @ self.weight_sd**2
+        order = np.argsort(power)
+        kept = order[power[order].cumsum() > UNTELLING_SHARE * power.sum()]
+        return axes[:, kept].reshape(-1, axes.shape[2]), values[:, kept]
+
     def features(
         self, values: Array, noise_sd: float, over: Covering, late: NDArray[np.bool_]
     ) -> Array:
         """Return (2, patches, atoms): the posterior means without the `late` samples, and with."""
-        xp, (places, channels, count) = self._patches.xp, self.atoms.shape
+        xp, (places, _, count) = self._patches.xp, self.atoms.shape
+        axes, values = self._telling(values)
+        channels = values.shape[1]
         kinds, _, rank = self._factors.shape
         early, later = (
             _Lists(over, chosen[over.point], len(self._kind)) for chosen in (~late, late)
@@ -84,7 +100,7 @@ class Mixture:
             factors = self._factors[group]
             # Each kind's atoms at each place, and a last row of zeros for the lists' padding.
             table = xp.zeros((len(factors) * places + 1, channels * rank), np.float32)
-            table[:-1] = self._patches.enlarge(self._axes @ factors).reshape(-1, channels * rank)
+            table[:-1] = self._patches.enlarge(axes @ factors).reshape(-1, channels * rank)
 
             def evidence(lists: _Lists, some: Indices) -> tuple[Array, Array]:
                 samples, rows = lists.of(some, (self._kind[some] - group.start) * places)
@@ -134,23 +150,25 @@ def _principal_patches(examples: Array, count: int) -> Array:
 
 
 def _centres(points: Array, count: int, rng: np.random.Generator) -> Array:
-    """Cluster by k-means, from centres that start far apart so that rare kinds get one."""
-    spread = np.linalg.norm(points) / len(points) ** 0.5
-    distinct = points + 1e-4 * spread * rng.standard_normal(points.shape, np.float32)
-    centres = vq.kmeans2(distinct[: ATOM_EXAMPLES // 2], count, iter=1, minit="++", seed=rng)[0]
-    # Unlike `kmeans2` this drops a centre that loses its points, but it takes no single one.
-    return vq.kmeans(distinct, centres, thresh=SETTLED * spread)[0] if count > 1 else centres
+    """Cluster by k-means. Strong patches are rare, so they are the likelier to start a kind."""
+    power = (points.astype(np.float64) ** 2).sum(axis=1)
+    odds = power + power.mean()
+    first = points[rng.choice(len(points), count, replace=False, p=odds / odds.sum())]
+    return vq.kmeans(points, first, thresh=SETTLED * power.mean() ** 0.5)[0] if count > 1 else first
 
 
 def _factors(examples: Array, kind: Indices, kinds: int, rank: int) -> Array:
     """Return (kinds, features, rank): times its transpose, each gives its kind's second moments."""
     shared = SHARED_EXAMPLES * (examples.T @ examples) / len(examples)
-    groups = (examples[kind == number] for number in range(kinds))
-    moments = np.array([(own.T @ own + shared) / (len(own) + SHARED_EXAMPLES) for own in groups])
-    # Nyström's approximation, on the directions that one step of power iteration gives.
-    probe = np.linalg.qr(moments[..., :rank].astype(np.float64))[0]
-    spread = moments @ probe
-    core = probe.transpose(0, 2, 1) @ spread
-    core += 1e-6 * np.einsum("krr->k", core)[:, None, None] / rank * np.eye(probe.shape[2])
-    factors = spread @ np.linalg.inv(np.linalg.cholesky(core)).transpose(0, 2, 1)
-    return factors.astype(np.float32)
+
+    def factor(number: int) -> Array:
+        own = examples[kind == number]
+        moments = (own.T @ own + shared).astype(np.float64) / (len(own) + SHARED_EXAMPLES)
+        # Nyström's approximation, on the directions that one step of power iteration gives.
+        probe = moments[:, :rank]
+        spread = moments @ probe
+        core = probe.T @ spread
+        core += 1e-14 * np.trace(core) * np.eye(len(core))
+        return spread @ np.linalg.inv(np.linalg.cholesky(core)).T
+
+    return np.array(each(factor, range(kinds), np), np.float32)

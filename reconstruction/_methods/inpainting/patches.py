@@ -148,9 +148,9 @@ class Patches:
     def blend_at(self, atoms: Array, codes: Array, grid: Grid, points: Indices) -> Array:
         """Return (points, channels) of the image that `blend` makes."""
         xp, over = self.xp, self.covering(grid, points)
-        code = codes[xp.asarray(over.patch)] * xp.asarray(over.weight)[:, None]
         total = xp.zeros((len(points), atoms.shape[1]), np.float32)
-        xp.add.at(
-            total, xp.asarray(over.point), (atoms[xp.asarray(over.place)] @ code[..., None])[..., 0]
-        )
+        for part in spans(len(over.point), values_at_once(VALUES_AT_ONCE, xp) // atoms[0].size + 1):
+            code = codes[over.patch[part]] * xp.asarray(over.weight[part, None])
+            values = (atoms[over.place[part]] @ code[..., None])[..., 0]
+            xp.add.at(total, xp.asarray(over.point[part]), values)
         return total
