@@ -1,5 +1,7 @@
 """The `sparse4d` command."""
 
+import atexit
+import gc
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -39,6 +41,9 @@ def application() -> typer.Typer:
 
 
 def main() -> None:
+    # Imports make many objects and no garbage. Searching them would take a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         application()(prog_name="sparse4d")
     except Exception as error:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,13 @@ def write_results(
         for suffix in ("npy", "png"):
             (out / f"{stale}.{suffix}").unlink(missing_ok=True)
     record = record_json(report, provenance)
-    for name, image in images.items():
-        publish_bytes(out / f"{name}.npy", image_npy(image))
-        publish_bytes(out / f"{name}.png", image_png(name, image, record=record))
+    with ThreadPoolExecutor(1) as beside:  # it takes as long as all the others together
+        overview = beside.submit(overview_png, images, report, provenance)
+        for name, image in images.items():
+            publish_bytes(out / f"{name}.npy", image_npy(image))
+            publish_bytes(out / f"{name}.png", image_png(name, image, record=record))
     publish_bytes(out / "report.json", f"{record_json(report, provenance, indent=2)}\n".encode())
-    publish_bytes(out / "overview.png", overview_png(images, report, provenance))
+    publish_bytes(out / "overview.png", overview.result())
 
 
 def _earlier_images(out: Path) -> list[str]:
