@@ -1,19 +1,20 @@
 """Time the reconstruction beside its peers, warm and in one run.
 
-    python -m benchmarks.speed FILE [--repeats N]
+    python -m benchmarks.speed FILE [--repeats N] [--peers-python PYTHON] [--large]
 
 FILE is a fully sampled 256x256 scan of 128x128 pixels in HDF5 at /data, with its optics, as
-`sparse4d simulate y5si3` writes it. The peers are libertem, ptychography40 and scikit-image.
+`sparse4d simulate y5si3` writes it. This needs scikit-image. LiberTEM, and ptychography40 for its
+row, may be in another environment. `--large` adds a larger scan and larger frames.
 """
 
 import argparse
 import cProfile
-import logging
+import json
 import pstats
 import statistics
+import subprocess
 import sys
-import time
-import warnings
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
@@ -22,6 +23,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks import peers
+from benchmarks.peers import seconds
 from benchmarks.sampling import first, sample
 from sparse4d import Optics, Scan, Settings
 from sparse4d._optics import wavelength_nm
@@ -35,26 +38,17 @@ from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
 STAGES = {
     "Calibration": "calibrate",
+    "Looking for the microscope's faults": "correct",
     "WDD's detectors (kept for the next scan)": "standard_weights",
     "Recovery": "recover",
     "Phase": "object_wave",
 }
 
 
-def seconds(work, repeats):
-    """Return the shortest time: whatever else the machine does can only add to it."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
-
-
-def final_seconds(measurement, optics, repeats):
+def final_seconds(measurement, optics, repeats, **settings):
     def work():
         forget_geometries()  # nothing is left over from an earlier run
-        analyse(measurement, optics, Settings())
+        analyse(measurement, optics, Settings(**settings))
 
     return seconds(work, repeats)
 
@@ -108,53 +102,29 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def peer_seconds(path, optics, positions, repeats):
-    """Return LiberTEM's time on the full scan, and that of ptychography40's SSB on `positions`."""
-    from libertem.api import Context
-    from libertem.common.container import MaskContainer
-    from libertem.executor.inline import InlineJobExecutor
-    from libertem.udf.com import CoMUDF
-    from libertem.udf.masks import ApplyMasksUDF
-    from ptychography40.reconstruction.ssb import SSB_UDF, generate_masks
-
-    warnings.simplefilter("ignore")
-    logging.disable(logging.WARNING)
-    inline = Context(InlineJobExecutor(inline_threads=CORES))
-    data = inline.load("hdf5", path=str(path), ds_path="/data")
-    row, column = (side // 2 for side in data.shape.sig)
-    radius_px = optics.semiangle_mrad / optics.detector_pixel_mrad
-    y, x = np.indices(data.shape.sig)
-    angle = np.hypot(y - row, x - column) * optics.detector_pixel_mrad
-    rings = np.array([(angle >= a) & (angle < b) for a, b in ((0, 30), (10, 22), (30, 60))], "f4")
-    detectors = [
-        ApplyMasksUDF(lambda: rings, mask_count=3, mask_dtype=np.float32, use_torch=False),
-        CoMUDF.with_params(cy=row, cx=column, r=radius_px),
-    ]
-    visited = np.zeros(data.shape.nav, bool)
-    visited[tuple(positions.T)] = True
-    geometry = {
-        "lamb": 1e-9 * wavelength_nm(optics.voltage_kv),
-        "dpix": 1e-9 * optics.scan_step_nm,
-        "semiconv": 1e-3 * optics.semiangle_mrad,
-        "semiconv_pix": radius_px,
-        "cy": row,
-        "cx": column,
-        "dtype": np.float32,
+def peer_seconds(python, path, optics, small, visited, repeats):
+    given = {
+        "frames": small.frames,
+        "factor": 4,
+        "visited": visited,
+        "cores": CORES,
+        "pixel_mrad": optics.detector_pixel_mrad,
+        "semiangle_mrad": optics.semiangle_mrad,
+        "step_nm": optics.scan_step_nm,
+        "wavelength_nm": wavelength_nm(optics.voltage_kv),
     }
-    # SSB's masks are made beforehand, and each peer gets one more run, in which it compiles.
-    masks = generate_masks(tuple(data.shape.nav), tuple(data.shape.sig), **geometry)
-    container = MaskContainer(lambda: masks, masks.dtype, "scipy.sparse.csc", len(masks))
-    ssb = SSB_UDF(**geometry, mask_container=container)
-    ssb_s = seconds(lambda: inline.run_udf(data, ssb, roi=visited), 2)
-    with Context.make_with("pipelined", cpus=CORES) as workers:
-        data = workers.load("hdf5", path=str(path), ds_path="/data")
-        return seconds(lambda: workers.run_udf(data, detectors), repeats + 1), ssb_s
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(samples := Path(folder, "samples.npz"), **given)
+        command = [python, "-P", peers.__file__, path, samples, str(repeats)]
+        return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", type=Path)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--peers-python", default=sys.executable)
+    parser.add_argument("--large", action="store_true")
     arguments = parser.parse_args()
     path, repeats = arguments.file, arguments.repeats
     from skimage.restoration import inpaint_biharmonic
@@ -166,37 +136,38 @@ def main():
         spread = sample(recording, Scan(shape=scan.shape, order="progressive"), 4)
     result = analyse(small, optics, Settings())
     visited, image = result.measured, result.images["laadf"] * result.measured
-    libertem_s, ssb_s = in_own_process(peer_seconds, path, optics, large.positions, repeats)
-    biharmonic_s = seconds(lambda: inpaint_biharmonic(image, ~visited), 2)
+    theirs = peer_seconds(arguments.peers_python, path, optics, small, visited, repeats)
+    full = "LiberTEM, full scan", theirs["full scan"]
+    same = "LiberTEM, the same frames", theirs["same frames"]
+    biharmonic = "scikit-image", seconds(lambda: inpaint_biharmonic(image, ~visited), 2)
     small_s, large_s = (final_seconds(given, optics, repeats) for given in (small, large))
     by_row, progressive = live_seconds(small, optics, True), live_seconds(spread, optics, False)
-    image_s = seconds(lambda: inpaint(image, visited, device="cpu"), repeats)
-    wide_s, wide_gb = in_own_process(enlarged, path, 4, 1)
-    fine_s, fine_gb = in_own_process(enlarged, path, 1, 2)
+    image_s = seconds(lambda: inpaint(image, visited, device="cpu"), 2 * repeats)
+    ssb = ("ptychography40", theirs["ssb"]) if "ssb" in theirs else full
     rows = [
-        ("Final images, 4,096 frames of 32×32", small_s, "LiberTEM", libertem_s, 1, 0.25),
-        ("Live revision, median", statistics.median(by_row), "LiberTEM", libertem_s, 0.1, 0.02),
-        ("Live revision, slowest", max(by_row), "LiberTEM", libertem_s, 0.1, 0.02),
+        ("Final images, 4,096 frames of 32×32", small_s, *full),
         (
-            "The same in progressive order, median",
-            statistics.median(progressive),
-            "LiberTEM",
-            libertem_s,
-            0.1,
-            0.02,
+            "The same with `--correct none`",
+            final_seconds(small, optics, repeats, correct=()),
+            *full,
         ),
-        ("Final images, 4,096 frames of 128×128", large_s, "ptychography40", ssb_s, 0.5, 0.1),
-        ("One 256×256 image from 6.25 %", image_s, "scikit-image", biharmonic_s, 0.5, 0.05),
-        (f"1024×1024 scan (peak {wide_gb:.2f} GB)", wide_s, "our 256×256 scan", small_s, 20, 16),
-        (f"Frames of 256×256 (peak {fine_gb:.2f} GB)", fine_s, "our 128×128 frames", large_s, 4, 4),
+        ("Final images, 4,096 frames of 32×32", small_s, *same),
+        ("Live revision, median", statistics.median(by_row), *full),
+        ("Live revision, slowest", max(by_row), *full),
+        ("The same in progressive order, median", statistics.median(progressive), *full),
+        ("Final images, 4,096 frames of 128×128", large_s, *ssb),
+        ("One 256×256 image from 6.25 %", image_s, *biharmonic),
     ]
-    print("| Work | Time (s) | Peer | Its time (s) | Ratio | Must | Aim | Meets |")
-    print("|---|---|---|---|---|---|---|---|")
-    for work, ours_s, peer, peer_s, must, aim in rows:
-        ratio = ours_s / peer_s
-        meets = "aim" if ratio <= aim else "must" if ratio <= must else "neither"
-        cells = work, f"{ours_s:.3g}", peer, f"{peer_s:.3g}", f"{ratio:.2g}", must, aim, meets
-        print(f"| {' | '.join(map(str, cells))} |")
+    if arguments.large:
+        wide_s, wide_gb = in_own_process(enlarged, path, 4, 1)
+        fine_s, fine_gb = in_own_process(enlarged, path, 1, 2)
+        rows += [
+            (f"1024×1024 scan (peak {wide_gb:.2f} GB)", wide_s, "our 256×256 scan", small_s),
+            (f"Frames of 256×256 (peak {fine_gb:.2f} GB)", fine_s, "our 128×128 frames", large_s),
+        ]
+    print("| Work | Time (s) | Peer | Its time (s) | Ratio |\n|---|---|---|---|---|")
+    for work, ours_s, peer, peer_s in rows:
+        print(f"| {work} | {ours_s:.3g} | {peer} | {peer_s:.3g} | {ours_s / peer_s:.2g} |")
     print("\n| Stage | Frames of 32×32 (s) | Frames of 128×128 (s) |\n|---|---|---|")
     small_stages, large_stages = stage_seconds(small, optics), stage_seconds(large, optics)
     for stage, spent_s in small_stages.items():
