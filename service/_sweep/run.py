@@ -17,7 +17,8 @@ from sparse4d.service._sweep.source import Source, fingerprint, thinned_grid
 from sparse4d.service._sweep.study import RAW, Point, Study
 from sparse4d.service._sweep.trial import Outcome, Trial
 
-_GEOMETRY = {"centre", "disc_radius_px", "rotation_deg", "flip", "defocus_nm", "aberrations"}
+_GEOMETRY = {"centre", "disc_radius_px", "rotation_deg", "flip"}
+_LENS = {"defocus_nm", "aberrations"}
 _UNPACKING_SHARE = 0.1  # of the progress bar
 
 
@@ -86,7 +87,9 @@ def _prepare(
 
 def _with_calibration(trial: Trial, found: Calibration) -> Trial:
     """Give every point the full data's geometry, so that its score judges the recovery alone."""
-    optics = trial.optics.over(Optics(**found.model_dump(include=_GEOMETRY)))
+    # A sweep of format version 1 sought no lens, and its points are named without one.
+    shared = _GEOMETRY | _LENS if "aberrations" in found.sources else _GEOMETRY
+    optics = trial.optics.over(Optics(**found.model_dump(include=shared)))
     settings = trial.settings.model_copy(update={"descan": found.descan or "off"})
     if settings.bad_pixels == "auto":
         settings = settings.model_copy(update={"bad_pixels": found.hot_pixels + found.dead_pixels})
@@ -108,15 +111,19 @@ class _Runner:
 
     def complete(self, trials: Iterable[Trial], progress: Progress, unpacking: Progress) -> None:
         """Run and save the trials that are not saved yet."""
-        efforts = {trial: math.sqrt(trial.scan.ratio) / trial.factor for trial in trials}
-        waiting = [trial for trial in efforts if not Outcome.load(self.folder / trial.file_name)]
-        total = sum(efforts.values())
-        done = total - sum(efforts[trial] for trial in waiting)
+
+        def effort(trial: Trial) -> float:
+            return math.sqrt(trial.scan.ratio) / trial.factor
+
+        by_name = {trial.file_name: trial for trial in trials}
+        waiting = [trial for name, trial in by_name.items() if not Outcome.load(self.folder / name)]
+        total = sum(map(effort, by_name.values()))
+        done = total - sum(map(effort, waiting))
         if sum(trial.scan.ratio for trial in waiting) >= 0.5:  # fewer frames are not worth it
             waiting[0].source.unpack(self.copy, unpacking)
         for trial, outcome in self._run(waiting):
             outcome.save(self.folder / trial.file_name)
-            done += efforts[trial]
+            done += effort(trial)
             progress(min(done / total, 1))
         progress(1)
 
