@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from sparse4d.reconstruction._numerics.threads import THREADS
+
 Complex = NDArray[np.complex128]
 
 NEIGHBOURHOODS = (6, 14, 40)  # small ones resolve sparse scans, large ones average noisy scans
@@ -58,7 +60,7 @@ def find_orientation(
         return None
     sites = np.random.default_rng(0).permutation(len(field))[:MOST_SITES]
     sizes = [size for size in NEIGHBOURHOODS if 2 * size <= len(field)]
-    nearest = KDTree(positions).query(positions[sites], max(sizes))[1]
+    nearest = KDTree(positions).query(positions[sites], max(sizes), workers=THREADS)[1]
     places = positions[:, 1] + 1j * positions[:, 0]
     candidates = []
     for size in sizes:

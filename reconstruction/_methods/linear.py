@@ -15,7 +15,7 @@ from sparse4d.reconstruction._methods.dictionary import (
 )
 from sparse4d.reconstruction._methods.method import Recovered, State
 from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel
-from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
 PATTERNS_AT_ONCE = 256
@@ -62,7 +62,8 @@ class LinearRecovered(Recovered):
             images[:, strip] += part.reshape(len(images), -1, columns)
 
         if mix.size:
-            each(add, spans(rows, max(1, POSITIONS_AT_ONCE // columns)), xp)
+            at_once = values_at_once(POSITIONS_AT_ONCE * len(images), xp) // len(images)
+            each(add, spans(rows, max(1, at_once // columns)), xp)
         return images
 
     def predict_held_out(self, weights: Array, measured: Array) -> Array:

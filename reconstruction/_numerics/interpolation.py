@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule
-from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
 Positions = NDArray[Any]  # (n, 2) in scan steps, whole or not
@@ -101,7 +101,7 @@ class Interpolator:
             samples = xp.asarray(positions[self.nearest[part]], np.float32)
             self.weights[part] = kernel.weights(samples, xp.asarray(groups[part], np.float32), xp)
 
-        at_once = max(1, _values_at_once(xp) // (count * (count + groups.shape[1])))
+        at_once = max(1, values_at_once(VALUES_AT_ONCE, xp) // (count * (count + groups.shape[1])))
         each(solve, spans(len(groups), at_once), xp)
 
     @classmethod
@@ -149,7 +149,7 @@ class Interpolator:
             blocks = blocks.reshape(strip.stop - strip.start, across, count, block, block)
             images[:, strip] = blocks.transpose(2, 0, 3, 1, 4)
 
-        at_once = max(1, _values_at_once(xp) // (max(count, 1) * across * block**2))
+        at_once = max(1, values_at_once(VALUES_AT_ONCE, xp) // (max(count, 1) * across * block**2))
         each(paint, spans(down, at_once), xp)
         return images.reshape(count, down * block, across * block)[:, :rows, :columns]
 
@@ -165,8 +165,3 @@ class Interpolator:
         index = xp.arange(len(targets))[:, None], xp.asarray(column.reshape(len(targets), -1))
         matrix[index] = self.weights[xp.asarray(group), :, xp.asarray(within)]
         return needed, matrix
-
-
-def _values_at_once(xp: ArrayModule) -> int:
-    """A processor wants pieces that fit its cache, and a GPU wants few pieces."""
-    return VALUES_AT_ONCE if xp is np else 16 * VALUES_AT_ONCE

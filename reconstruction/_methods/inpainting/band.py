@@ -8,6 +8,7 @@ from scipy import fft, sparse, special
 
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule, scipy_module
 from sparse4d.reconstruction._numerics.interpolation import Positions
+from sparse4d.reconstruction._numerics.threads import THREADS
 
 SQUARE = 8  # frequencies a side; enough of them to show how the channels move together
 MARGIN = 16  # positions that keep opposite edges of the scan apart
@@ -66,7 +67,8 @@ class Band:
         """Return the spectrum of images that are zero but for `values` (points, channels)."""
         height, width = self.down * SQUARE, self.across * SQUARE
         grid = (gridding.spread @ values).reshape(*gridding.size, -1)
-        plane = self._fft.fft(self._fft.rfft(grid, axis=1)[:, :width], axis=0)
+        with fft.set_workers(THREADS):
+            plane = self._fft.fft(self._fft.rfft(grid, axis=1)[:, :width], axis=0)
         plane = self.xp.concatenate([plane[-height:], plane[:height]]) * gridding.restoring
         squares = plane.reshape(2 * self.down, SQUARE, self.across, -1).transpose(0, 2, 1, 3)
         return squares.reshape(-1, SQUARE**2, values.shape[1])
@@ -86,9 +88,10 @@ class Band:
         band = squares.reshape(2 * height, width, channels) * (factors / int(np.prod(self.period)))
         plane = self.xp.zeros((size[0], size[1] // 2 + 1, channels), np.complex64)
         plane[-height:, :width], plane[:height, :width] = band[:height], band[height:]
-        plane[:, :width] = self._fft.ifft(plane[:, :width], axis=0, norm="forward")
-        plane[:, 0].imag = 0  # SciPy ignores it, but cuFFT does not
-        return self._fft.irfft(plane, size[1], axis=1, norm="forward")
+        with fft.set_workers(THREADS):
+            plane[:, :width] = self._fft.ifft(plane[:, :width], axis=0, norm="forward")
+            plane[:, 0].imag = 0  # SciPy ignores it, but cuFFT does not
+            return self._fft.irfft(plane, size[1], axis=1, norm="forward")
 
 
 def _taps(

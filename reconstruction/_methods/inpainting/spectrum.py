@@ -14,19 +14,21 @@ from scipy import fft, ndimage
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule, module_of, to_host
 from sparse4d.reconstruction._methods.inpainting.band import SQUARE, Band
 from sparse4d.reconstruction._numerics.interpolation import Positions
-from sparse4d.reconstruction._numerics.slices import Progress
+from sparse4d.reconstruction._numerics.slices import Progress, spans, values_at_once
+from sparse4d.reconstruction._numerics.threads import each
 
 FINEST_CYCLES_A_GAP = (2.0, 0.75)  # sought in one channel, and in several
 STEPS = 10  # more gain about a tenth of a decibel
 PACE = 0.85  # the share of each step that is taken; whole steps oscillate
 OVERSHOOT = 0.15  # a rise in the log of the residual's variance that halves the pace
-WAYS = 8  # in a square; weaker ones hold little but noise
+WAYS = 10  # in a square; weaker ones hold little but noise
 PEAK_POWER = 1.7  # over the noise; below it a frequency is treated like the rest of its square
 DIFFUSE_GAIN = 0.3  # the most for what is no peak, which the samples can only roughly settle
 MOST_FEEDBACK = 0.9  # at one the residual would never shrink
 DENSITY_GAPS = 3.0  # the samples' density is averaged over this distance
 ALIAS_LIKENESS = 0.35  # of the mask with itself at a frequency; random masks stay far below
 MOST_ALIASES = 256  # the lowest ones fence off the rest
+VALUES_AT_ONCE = 20_000  # so that even one channel gives two threads work
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class _Wiener:
         self._nearby = xp.asarray(nearby)
         self._own_share = xp.asarray(np.minimum(np.diag(nearby) * padding, 1))
         self._padding, self._samples, self._xp = padding, samples, xp
-        self._amounts: Array | None = None
+        self._amounts: dict[int, Array] = {}
 
     def __call__(self, noisy: Array, noise: Array) -> tuple[Array, Array]:
         """Return the filtered squares, and the share of each sample that the filter passes."""
@@ -132,41 +134,47 @@ class _Wiener:
         # The most power that noise alone gives any direction.
         edge = (1 + ((channels + min(padding, 2)) / size) ** 0.5) ** 2
         forth, back = xp.asarray(whiten.T, np.complex64), xp.asarray(colour.T, np.complex64)
-        white = (noisy.reshape(-1, channels) @ forth).reshape(noisy.shape).transpose(0, 2, 1)
-        ways = self._ways(white)
-        onto_ways = _adjoint(ways)
-        self._amounts = amounts = onto_ways @ white
-        own = amounts.real**2 + amounts.imag**2 + 1e-12
-        power = own.mean(axis=2, keepdims=True)
-        doubt = edge / xp.maximum(power, edge)
-        local = (own.reshape(-1, size) @ self._nearby).reshape(own.shape)
-        peak = 1 - PEAK_POWER * xp.maximum(edge * doubt**4, 1) / local
-        gain = xp.maximum(peak, xp.minimum(1 - doubt, DIFFUSE_GAIN))
-        # The gains and the directions were fitted to these values too, which costs freedom.
-        for_peaks = (1 - gain) * own / local * self._own_share
-        for_square = doubt * ((doubt < 1) & (doubt > 1 - DIFFUSE_GAIN)) * (padding / size)
-        passed = (gain + xp.where(gain == peak, for_peaks, for_square)).sum(axis=2)
-        turned = (gain * own / power).sum()
-        scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
-        freedom = (scaled @ onto_ways.reshape(-1, channels)).real
-        both = to_host(xp.append(freedom, turned))
+
+        def clean(part: slice) -> tuple[Array, Array]:
+            white = (noisy[part].reshape(-1, channels) @ forth).reshape(-1, size, channels)
+            white = white.transpose(0, 2, 1)
+            ways = _ways(white, self._amounts.get(part.start))
+            onto_ways = _adjoint(ways)
+            self._amounts[part.start] = amounts = onto_ways @ white
+            own = amounts.real**2 + amounts.imag**2 + 1e-12
+            power = own.mean(axis=2, keepdims=True)
+            doubt = edge / xp.maximum(power, edge)
+            local = (own.reshape(-1, size) @ self._nearby).reshape(own.shape)
+            peak = 1 - PEAK_POWER * xp.maximum(edge * doubt**4, 1) / local
+            gain = xp.maximum(peak, xp.minimum(1 - doubt, DIFFUSE_GAIN))
+            # The gains and the directions were fitted to these values too, which costs freedom.
+            for_peaks = (1 - gain) * own / local * self._own_share
+            for_square = doubt * ((doubt < 1) & (doubt > 1 - DIFFUSE_GAIN)) * (padding / size)
+            passed = (gain + xp.where(gain == peak, for_peaks, for_square)).sum(axis=2)
+            scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
+            freedom = (scaled @ onto_ways.reshape(-1, channels)).real
+            coloured = ways.transpose(0, 2, 1).reshape(-1, channels) @ back
+            cleaned = (gain * amounts).transpose(0, 2, 1) @ coloured.reshape(len(own), -1, channels)
+            return cleaned, xp.append(freedom, (gain * own / power).sum())
+
+        at_once = values_at_once(VALUES_AT_ONCE, xp) // (size * channels) + 1
+        cleaned, costs = zip(*each(clean, spans(squares, at_once), xp), strict=True)
+        both = sum(map(to_host, costs[1:]), to_host(costs[0]))
         turned = both[-1] * (1 - 1 / channels) / size
         freedom = both[:-1].reshape(channels, -1) / padding + turned * np.eye(channels)
         shares, axes = np.linalg.eigh(freedom * (2 / self._samples))
         freedom = colour @ (axes * np.minimum(shares, MOST_FEEDBACK)) @ axes.T @ whiten
-        coloured = (ways.transpose(0, 2, 1).reshape(-1, channels) @ back).reshape(
-            squares, -1, channels
-        )
-        return (gain * amounts).transpose(0, 2, 1) @ coloured, xp.asarray(freedom.T, np.float32)
+        return xp.concatenate(cleaned), xp.asarray(freedom.T, np.float32)
 
-    def _ways(self, white: Array) -> Array:
-        """Return each square's strongest directions, by one power step from the last call's."""
-        xp = self._xp
-        if self._amounts is None or white.shape[1] <= WAYS:
-            return xp.linalg.eigh(white @ _adjoint(white))[1][..., -WAYS:]
-        span = xp.linalg.qr(white @ _adjoint(self._amounts))[0]
-        within = _adjoint(span) @ white
-        return span @ xp.linalg.eigh(within @ _adjoint(within))[1]
+
+def _ways(white: Array, earlier: Array | None) -> Array:
+    """Return each square's strongest directions, by one power step from `earlier` amounts."""
+    xp = module_of(white)
+    if earlier is None or white.shape[1] <= WAYS:
+        return xp.linalg.eigh(white @ _adjoint(white))[1][..., -WAYS:]
+    span = xp.linalg.qr(white @ _adjoint(earlier))[0]
+    within = _adjoint(span) @ white
+    return span @ xp.linalg.eigh(within @ _adjoint(within))[1]
 
 
 def _adjoint(matrices: Array) -> Array:
