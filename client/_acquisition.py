@@ -130,6 +130,14 @@ class Acquisition:
         """Return a sender for the frames at `positions`. `options` are those of `FrameSender`."""
         plan = parse(PlanStatus, self._client.request("GET", f"/v1/plans/{self.status.plan}").text)
         status = self.refresh()
+        under_way = status.passes.planned == 1 or status.frames.stored_through
+        begun = status.state == "acquiring" and status.passes.current == pass_number and under_way
+        if begun and "first" not in options:
+            warnings.warn(
+                f"{self.id} already holds frames of this list, so playing it from its start would "
+                "expose them twice. Cancel the acquisition and extend it instead.",
+                stacklevel=2,
+            )
         listed = status.frames.planned if status.passes.planned == 1 else plan.estimate.frames
         known: dict[str, Any] = {"first": status.first, "listed": listed, "grid": plan_grid(plan)}
         return FrameSender(self._client, status, pass_number, **known | options)

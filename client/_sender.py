@@ -80,6 +80,7 @@ class FrameSender:
         self._changed = threading.Condition()  # guards the outbox and all that follows
         self._end: list[bytes] | None = None
         self._end_has_gone = False
+        self._came_after_failure = status.ended_by not in (None, "cancel")
         self._stopper: threading.Thread | None = None
         self._stop_problem: str | None = None
         self._failure: str | None = None
@@ -143,20 +144,44 @@ class FrameSender:
         """
         if self._closed.is_set():
             return self._status
-        if self._first and self._sent == self._first:
-            exposed = max(exposed or 0, self._first + 1)  # or it would end the scan before this one
+        if self._end is None:
+            self._say_end(exposed)
         try:
             with self._changed:
-                self._note_work()
-                self._outbox.close_batch()
-                self._end = end_message(self._status.id, self._sent, self._pass_number, exposed)
-                self._changed.notify_all()
-                self._changed.wait_for(lambda: self._failure or not self._has_work())
-        finally:
-            self._close()
+                self._changed.wait_for(lambda: self._failure or self._closed.is_set())
+        except BaseException:  # Ctrl-C. Sending goes on for as long as the program does
+            if self._outbox:
+                text = "Some frames are not stored yet; call the sender's finish() again."
+                warnings.warn(text, stacklevel=2)
+            raise
+        self._close()
         if self._outbox:
             raise self._give_up()
         return self._status
+
+    def _say_end(self, exposed: int | None) -> None:
+        if not self._stop_is_confirmed():
+            exposed = self._listed or self._status.frames.planned
+        nothing_exposed = not self._outbox and max(self._sent, exposed or 0) <= self._first
+        if nothing_exposed and self._came_after_failure:
+            self._close()  # it cannot know how far the beam went before
+            return
+        if nothing_exposed and self._first:
+            exposed = self._first + 1  # or it would end the scan before this one
+        with self._changed:
+            self._note_work()
+            self._outbox.close_batch()
+            self._end = end_message(self._status.id, self._sent, self._pass_number, exposed)
+            self._changed.notify_all()
+
+    def _stop_is_confirmed(self) -> bool:
+        if self._stopper is None:
+            return True
+        self._stopper.join(_STOP_S)
+        if self._stopper.is_alive():
+            problem = self._stop_problem or "it has not returned"
+            warnings.warn(f"The beam may be on: on_stop failed ({problem}).", stacklevel=4)
+        return not self._stopper.is_alive()
 
     def _is_over(self) -> bool:
         return self._status.state not in EXPOSING or self._status.extensions != self._extensions
@@ -214,12 +239,6 @@ class FrameSender:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join(2 * _REQUEST_S)
-        if self._stopper:
-            self._stopper.join(_STOP_S)
-            if self._stopper.is_alive():
-                problem = self._stop_problem or "it has not returned"
-                warnings.warn(f"The beam may be on: on_stop failed ({problem}).", stacklevel=3)
-                self._stopper = None
 
     def _run(self, job: Callable[[], None]) -> None:
         try:
@@ -316,6 +335,10 @@ class FrameSender:
                     raise
                 trouble = str(error)
             with self._changed:
+                if self._end is not None and not self._has_work():
+                    self._closed.set()  # here, since Ctrl-C may have ended the wait in `finish`
+                    self._changed.notify_all()
+                    return
                 since = self._progress_at if self._has_work() else self._answered_at
                 if time.monotonic() - since > self.timeout_s:
                     raise ServiceError(trouble)

@@ -9,7 +9,7 @@ from sparse4d._errors import one_line
 ANSWER_S = 0.5  # a stop that takes longer is reported as unconfirmed meanwhile
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.01, 0.5
 _OVERTAKE_S = 2.0  # then a call that hangs is left behind, and another is made
-_MOST_HANGING = 16
+_LONGEST_OVERTAKE_S = 30.0
 
 
 class BeamStop:
@@ -33,6 +33,10 @@ class BeamStop:
                 return None
             overdue = time.monotonic() - self._asked_at_s >= ANSWER_S
             return self._refusal or ("the scan generator does not answer" if overdue else None)
+
+    @property
+    def was_refused(self) -> bool:
+        return self._refusal is not None
 
     def beam_started(self) -> None:
         with self._changed:
@@ -63,11 +67,9 @@ class BeamStop:
         with self._changed:
             since_s = self._asked_at_s
             while self._confirmed < self._asked and self._asked_at_s == since_s:
-                hanging = self._calls
-                if hanging < _MOST_HANGING:
-                    self._calls += 1
-                    threading.Thread(target=self._call, name="stop-beam", daemon=True).start()
-                self._changed.wait(_OVERTAKE_S * (1 + hanging))
+                self._calls += 1
+                threading.Thread(target=self._call, name="stop-beam", daemon=True).start()
+                self._changed.wait(min(_OVERTAKE_S * self._calls, _LONGEST_OVERTAKE_S))
                 if self._refusal and not self.wait(pause_s):
                     pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 

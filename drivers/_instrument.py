@@ -12,6 +12,7 @@ from sparse4d.drivers._interface import Batch, Detector, DetectorError, Exposure
 
 _START_S = 1.0  # a stop waits this long for a start that is under way
 _CONFIRM_S = 2.0  # and the end of a run this long for the stop; it is still asked for afterwards
+_SLOW_STOP_S = 8.0  # longer, if it has not refused and nobody is waiting for the end
 _QUIET_S = 2.0
 
 
@@ -246,8 +247,15 @@ class Instrument:
                 self._detector.stop()
 
     def _finish(self, progress: _Progress) -> None:
-        self._beam_stop.ask()
+        stop = self._beam_stop
+        if stop.wait(0):  # or else one is under way, and a second would have to wait for it
+            stop.ask()
         try:
+            # A generator that is only slow must not fail a sound run.
+            deadline_s = time.monotonic() + _SLOW_STOP_S
+            while not (stop.wait(0.05) or stop.was_refused or self._stop_wanted):
+                if time.monotonic() > deadline_s:
+                    break
             self._require_blanked()
         finally:
             with self._disarming:

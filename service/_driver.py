@@ -42,6 +42,7 @@ _FLUSH_S = 3.0  # on the way out, before frames go to a file instead; a closed c
 _LAST_STOP_S = 4.0
 
 _KILLED = "The driver died during the scan. The beam is never restarted by itself."
+_IN_USE = "Another sparse4d driver on that computer is scanning with this instrument."
 _SHUT_DOWN = "The driver was stopped during the scan. The beam is never restarted by itself."
 
 
@@ -58,7 +59,7 @@ class DriverProcess:
     ) -> None:
         self._client, self._route, self._stopping = client, f"{ROUTE}/{name}", lifeline.stopping
         self._instrument = open_instrument(config.driver, config.options)
-        self._rescue, self._note = Rescue(rescued / name), ScanNote(rescued / name)
+        self._rescue, self._note = Rescue(rescued / name), ScanNote(rescued / name, config)
         self._line = StopLine(client, self._route, self._instrument)
         self._simulated = config.driver == "simulated"
         self._sender: FrameSender | None = None
@@ -91,9 +92,16 @@ class DriverProcess:
 
     def _blank_first(self) -> None:
         """A generator that is off, and had no scan to play, is no cause for alarm."""
-        interrupted = self._note.read()
-        if not self._instrument.blank(insist=self._note.exists) and not self._note.exists:
-            log.warning("the scan generator did not confirm a stop; check that it is running")
+        interrupted = None
+        if not self._note.take_instrument():
+            log.warning("another sparse4d driver is scanning with this instrument")
+        else:
+            confirmed = self._instrument.blank(insist=False)  # before the disk, which may hang
+            if self._note.find():
+                self._instrument.blank()
+                interrupted = self._note.read()
+            elif not confirmed:
+                log.warning("the scan generator did not confirm a stop; check that it is running")
         self._line.start_reporting(interrupted)
         if interrupted:
             self._end_early(interrupted, "silence", _KILLED)
@@ -143,6 +151,9 @@ class DriverProcess:
     def _run_job(self, job: DriverJob, info: DetectorInfo) -> None:
         status: AcquisitionStatus | None = job.status
         pass_number = 0
+        if not self._note.take_instrument():
+            self._end_early(job.name, "detector", _IN_USE)
+            return
         self._note.write(job.name)
         self._line.begin(job.name)
         try:
@@ -238,6 +249,8 @@ class DriverProcess:
         expected = isinstance(error, DetectorError | InputError | OSError)
         log_for(job.status.id).error(one_line(error), exc_info=not expected)
         self._describe_at = 0
+        if isinstance(error, ServiceError):
+            return "silence", f"The driver got no leave to start: {one_line(error)[:1900]}."
         reason = f"The detector failed: {one_line(error)[:1900]}."
         return "silence" if isinstance(error, SilenceError) else "detector", reason
 

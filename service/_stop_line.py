@@ -64,13 +64,15 @@ class StopLine:
                 time.sleep(_RETRY_S)
 
     def _report(self) -> None:
-        told, told_at = None, 0.0
+        told: tuple[str | None, str | None] | None = None
+        told_at = 0.0
         while True:
             problem = self._instrument.stop_problem
             may_be_on = problem or (self._job and self._instrument.may_be_exposing)
             news = (self._last_acquisition if may_be_on else None), problem
             if news != told or (may_be_on and time.monotonic() - told_at > REPORT_EVERY_S):
                 self._all_clear.clear()
+                told = None  # a report whose answer is lost may still have arrived
                 with contextlib.suppress(ServiceError):
                     self._post("beam", BeamReport(acquisition=news[0], problem=problem))
                     told, told_at = news, time.monotonic()

@@ -30,7 +30,7 @@ _CALLED_OFF_S = 60.0  # longer than a request can be on its way
 class Backend:
     def __init__(self, config: Config) -> None:
         self.config, self.store, self.keys = config, Store(config.data_dir), load_keys(config)
-        self.beams = Beams()
+        self.beams = Beams(self.store, config.detectors)
         self.detectors, self.plans = Detectors(config, self.beams), Plans(self.store)
         self.errands: dict[str, asyncio.Task[None]] = {}
         """They bring each of `beams.cancels` to the worker."""

@@ -1,16 +1,20 @@
 """Stop, on its way to the drivers, and what they say of their beams.
 
-All of it is in memory, so it needs neither the disk nor the worker. Only the event loop changes it.
+None of it waits for the disk or the worker. Only the event loop changes it.
 """
 
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from sparse4d._api import CANCELLED, EXPOSING, AcquisitionStatus
 from sparse4d.service._driver_protocol import BeamReport
+from sparse4d.service._store.files import make_folder
+from sparse4d.service._store.layout import Store
+from sparse4d.service._store.records import Record
 
 _SILENT_DRIVER_S = 5.0
 
@@ -21,18 +25,30 @@ class Alarm:
     warning: str
 
 
+class _KeptReport(Record):
+    report: BeamReport
+
+
 class Beams:
-    def __init__(self) -> None:
+    def __init__(self, store: Store, detectors: Iterable[str]) -> None:
         self.cancels: dict[str, float] = {}
         """Those that the worker has not yet recorded: when each was asked for."""
         self._reports: dict[str, tuple[float, BeamReport]] = {}
         self._changed = asyncio.Event()
+        # A driver that has died cannot repeat its report to the next API, so a copy is kept.
+        self._store, self._writer = store, ThreadPoolExecutor(1, "beam-reports")
+        for name in detectors:
+            with contextlib.suppress(OSError, ValueError):
+                kept = _KeptReport.read(store.beam_report(name)).report
+                self._reports[name] = time.monotonic(), kept
 
     def cancel(self, acquisition_id: str) -> None:
         self.cancels.setdefault(acquisition_id, time.time())
         self._announce()
 
     def hear(self, detector: str, report: BeamReport) -> None:
+        if report != self._reports.get(detector, (0, BeamReport()))[1]:
+            self._writer.submit(self._keep, detector, report)
         self._reports[detector] = time.monotonic(), report
         self._announce()
 
@@ -70,6 +86,15 @@ class Beams:
             warnings = (alarm.warning, *status.warnings)
             status = status.model_copy(update={"beam_may_be_on": True, "warnings": warnings})
         return status
+
+    def _keep(self, detector: str, report: BeamReport) -> None:
+        path = self._store.beam_report(detector)
+        with contextlib.suppress(OSError):
+            if report == BeamReport():
+                path.unlink(missing_ok=True)
+            else:
+                make_folder(path.parent)
+                _KeptReport(report=report).write(path, durable=False)
 
     def _announce(self) -> None:
         self._changed.set()

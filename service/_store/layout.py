@@ -131,6 +131,10 @@ class Store:
         """Frames that a driver could not deliver. It sends them when it next starts."""
         return self.path / "rescued"
 
+    def beam_report(self, detector: str) -> Path:
+        """What its driver last told the API, while its beam may be on."""
+        return self.rescued / detector / "reported.json"
+
     def scratch_file(self, suffix: str = "") -> Path:
         return self.scratch / f"{secrets.token_hex(8)}{suffix}"
 

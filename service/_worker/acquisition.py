@@ -21,7 +21,6 @@ _ARMING_S = 30.0  # for a driver to take the job and arm its camera
 _DRIVER_FIRST_S = 3.0  # a driver notices silence before we do, and knows more about it
 _QUIET_S = 0.5  # after this, no more frames are taken to be on their way
 
-_WHILE_IT_PLAYS: tuple[Ending, ...] = ("cancel", "quality", "time", "disk")
 _RESTARTED = "The service stopped during the scan. The beam is never restarted by itself."
 
 
@@ -83,8 +82,10 @@ class OpenAcquisition:
         if unannounced or (self.exposing and (untaken or self.section.service_run != service_run)):
             if untaken:
                 self._rule_out_exposure()
-            self._phase, self._ending = Phase.OVER, End("restart", _RESTARTED)
+            self._ending, self._phase = self._end_now("restart", _RESTARTED), Phase.OVER
             self._must_be_durable = True
+        if not self.exposing:
+            self._amend_if_finished()
         if self.exposing:
             counts.pop(self.intake.current_pass, None)
         self.reconstructions.resume(counts)
@@ -130,9 +131,7 @@ class OpenAcquisition:
             return
         if self._phase is Phase.ARMING:
             self._rule_out_exposure()
-        elif self.setup.hand_over and self.setup.driven and ending in _WHILE_IT_PLAYS:
-            reason += " Only the camera was stopped: stop your scan generator, and blank the beam."
-        self._ending, self._must_be_durable = End(ending, reason, time.time()), True
+        self._ending, self._must_be_durable = self._end_now(ending, reason), True
         self._happen(Event.END)
         self.log.info("exposure ended by %s: %s", ending, reason)
 
@@ -167,16 +166,11 @@ class OpenAcquisition:
         if self._phase is Phase.DRAINING and (self._is_overdue(now) or self._all_is_in()):
             self._happen(Event.DRAINED)
             self.reconstructions.want(self.intake.current_pass)
-            by = self._ending and self._ending.by
-            if by in ("plan", "silence", "gaps", "restart", "disk") and self._is_finished():
-                self._end_as_planned()
+            self._amend_if_finished()
 
     def sync(self) -> None:
-        try:
-            self.intake.sync()
-        except OSError:
-            self.intake.recount()
-            raise
+        self._must_count |= self.intake.must_recount
+        self.intake.sync()
 
     def publish(self) -> None:
         """Write the status if it has changed. No frame is counted before it is synced."""
@@ -207,16 +201,25 @@ class OpenAcquisition:
         if phase is Phase.ARMING and not self.setup.driven:
             self._happen(Event.ARMED)  # the user's own software needs no arming
 
+    def _end_now(self, ending: Ending, reason: str) -> End:
+        may_be_playing = self._phase in ARMED_PHASES and ending not in ("plan", "fluence")
+        if may_be_playing and self.setup.hand_over and self.setup.driven:
+            reason += " Only the camera was stopped: stop your scan generator, and blank the beam."
+        return End(ending, reason, time.time())
+
     def _rule_out_exposure(self) -> None:
         """A driver that has not armed will not get leave to start the beam."""
         start = self.section.start
         with contextlib.suppress(OSError, ValueError):  # then the whole list counts as exposed
             self.intake.store_end(self.intake.current_pass, start, start and start + 1)
 
-    def _end_as_planned(self) -> None:
-        _, then, failure = (self._ending.reason if self._ending else "").partition(" Then: ")
-        ending, reason = progress.planned_ending(self.intake)
-        self._ending = End(ending, reason + then + failure)
+    def _amend_if_finished(self) -> None:
+        """Frames that came after a mishap may have made the scan whole."""
+        mishaps = ("silence", "gaps", "restart", "disk")
+        if self._ending and self._ending.by in ("plan", *mishaps) and self._is_finished():
+            _, then, failure = self._ending.reason.partition(" Then: ")
+            ending, reason = progress.planned_ending(self.intake)
+            self._ending = End(ending, reason + then + failure)
 
     def _expect_news(self) -> int:
         """Before an ended acquisition grows, say on disk that it has to be counted again."""

@@ -91,6 +91,13 @@ class CommandHandler:
                 raise NotImplementedError(command)
         return None
 
+    def disown(self, command: commands.Command[Any], answer: Any) -> None:
+        """The caller has been told that the worker is away, so what it asked for must not run."""
+        if isinstance(command, commands.Start | commands.Extend):
+            id = answer if isinstance(command, commands.Start) else command.id
+            reason = "The worker answered the request too late, so it was not carried out."
+            self._acquisitions.get(id).end("silence", reason)
+
     def _health(self) -> commands.WorkerHealth:
         held, scheduler = self._acquisitions, self._scheduler
         made = {"revisions": scheduler.revisions, "failed_reconstructions": scheduler.failures}

@@ -45,6 +45,7 @@ class Intake:
         self.current_pass = record.status.passes.current
         self.faults = Counter(record.status.faults)
         self.fault_notes = dict(record.fault_notes)
+        self.must_recount = False
 
     def recount(self) -> dict[int, int]:
         """Believe the journals alone, as after a crash. Return each pass's number of frames."""
@@ -55,6 +56,7 @@ class Intake:
                 counts[number] = self.index(number).count
                 self.exposed_again += sum(map(len, self.index(number).exposed_again.values()))
         self.stored, self.current_pass = sum(counts.values()), max(self.current_pass, *counts)
+        self.must_recount = False
         return counts
 
     def change_sections(self, sections: tuple[Section, ...]) -> None:
@@ -143,6 +145,8 @@ class Intake:
         not_its_own = own is not sections[-1] and sent == own.end and index.end_of(own)
         if (sent, exposed) in index.ends or index.stored[own.start : own.end].all() or not_its_own:
             return None
+        if exposed < index.sent_through(own):  # not from the sender that knows how far it went
+            return None if index.end_of(own) else (sent, max(own.budget_end, exposed))
         return sent, exposed
 
     def store_end(self, pass_number: int, sent: int, exposed: int) -> None:
@@ -161,9 +165,19 @@ class Intake:
             log_for(self.setup.id).warning("%s message: %s", error.fault, error)
 
     def sync(self) -> None:
-        for opened in self._open.values():
-            for journal in opened.journals:
-                journal.sync()
+        if self.must_recount:
+            self.recount()
+        self._sync_journals()
+
+    def _sync_journals(self) -> None:
+        try:
+            for opened in self._open.values():
+                for journal in opened.journals:
+                    journal.sync()
+        except OSError:  # what was not synced is gone, so the indices and counts are wrong
+            self.close()
+            self.must_recount = True
+            raise
 
     def close(self) -> None:
         while self._open:
@@ -187,7 +201,7 @@ class Intake:
 
     def _open_pass(self, index: PassIndex) -> None:
         if len(self._open) >= _OPEN_PASSES:
-            self.sync()
+            self._sync_journals()
             oldest = next(other for other in self._open if other != self.current_pass)
             for journal in self._open.pop(oldest).journals:
                 journal.close()

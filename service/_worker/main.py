@@ -135,6 +135,9 @@ class _Worker:
         if isinstance(answer, Refusal):
             self._sockets.refuse(request, answer)
         elif not isinstance(answer, Later):
+            if request.expired:
+                with contextlib.suppress(Exception):  # it cannot be opened, and so does not run
+                    self._handler.disown(request.command, answer)
             self._sockets.answer(request, answer)
         elif self._background.load[answer.queue] < _MOST_WAITING_QUERIES:
             self._background.submit(answer.queue, answer.work, partial(self._reply_later, request))

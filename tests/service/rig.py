@@ -222,7 +222,8 @@ def installed(folder, microscope, hand_over=False):
     (record / "entry_points.txt").write_text(f"[sparse4d.detectors]\nrig = {__name__}:DRIVER\n")
     (folder / "sitecustomize.py").write_text(SLOW_DISK)
     table = f"driver = 'rig'\nport = {microscope.port}\n"
-    config = f"[detectors.rig]\n{table}[detectors.simulated]\nremote = true\n"
+    config = "[limits]\nsilence_s = 30\n"  # longer than any outage that a test stages
+    config += f"[detectors.rig]\n{table}[detectors.simulated]\nremote = true\n"
     config += f"[detectors.hand-over]\n{table}hand_over = true\n" * hand_over
     return config, {"PYTHONPATH": os.pathsep.join(map(str, [folder, Path(__file__).parents[2]]))}
 

@@ -1,11 +1,13 @@
 """The beam stops, whatever else fails; and if it does not, everybody is told."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import numpy as np
 import pytest
 
@@ -24,7 +26,7 @@ from tests.service.rig import (
 from tests.service.specimen import frames_at
 from tests.services import SPARSE4D, is_running, running_service, until
 
-LONG = 2000  # positions: 20 s
+LONG = 2000  # positions: a minute
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +52,7 @@ def microscope(_lab):
 
 def scanning(service, microscope, **more):
     """Return the request and the id of a long scan that has begun."""
-    request = microscope.request(LONG) | more
+    request = microscope.request(LONG, dwell_ms=30) | more
     id = service.start(request)["id"]
     service.wait(id, lambda status: status["frames"]["stored"] >= 10)
     return request, id
@@ -58,6 +60,12 @@ def scanning(service, microscope, **more):
 
 def cancel(service, id):
     return service.http.post(f"/v1/acquisitions/{id}/cancel")
+
+
+def health(service):
+    with contextlib.suppress(httpx.TransportError):
+        return service.http.get("/health").text
+    return ""
 
 
 def assert_all_is_kept(service, id, visited):
@@ -85,8 +93,8 @@ def test_an_unconfirmed_stop_is_said_everywhere_and_nothing_starts(lab, microsco
     cancel(lab, id)
     alarmed = lab.wait(id, lambda status: status["beam_may_be_on"])
     assert alarmed["warnings"][0].startswith("The beam may be on at rig")
-    health = lab.http.get("/health")
-    assert (health.status_code, health.json()["detail"]) == (503, alarmed["warnings"][0])
+    answer = lab.http.get("/health")
+    assert (answer.status_code, answer.json()["detail"]) == (503, alarmed["warnings"][0])
     detectors = {one["name"]: one["beam_may_be_on"] for one in lab.http.get("/v1/detectors").json()}
     assert [name for name, on in detectors.items() if on] == ["rig"]
     assert 'sparse4d_beam_may_be_on{detector="rig"} 1.0' in lab.http.get("/metrics").text
@@ -179,6 +187,8 @@ def test_a_restarted_driver_blanks_first_and_the_dose_is_not_too_low(lab, micros
     microscope.jammed = True
     driver.suspend()
     lab.wait(id, lambda status: "its driver fell silent" in str(status["warnings"]))
+    lab.child("api").kill()
+    until(lambda: "its driver fell silent" in health(lab))
     driver.kill()
     lab.wait(id, lambda status: "unconfirmed" in str(status["warnings"]))
     microscope.mend()
@@ -195,6 +205,22 @@ def test_a_restarted_driver_blanks_first_and_the_dose_is_not_too_low(lab, micros
     assert len(set(microscope.visited(request))) == len(microscope.visited(request))
     assert extended["frames"]["missing"] == ended["frames"]["missing"] > 0
     assert extended["state"] == "incomplete"
+
+
+def test_a_second_driver_leaves_a_running_scan_alone(lab, microscope):
+    _, id = scanning(lab, microscope)
+    folder, stops = lab.data_dir.parent, len(microscope.stops)
+    command = [SPARSE4D, "driver", "rig", "--url", lab.url, "--data-dir", lab.data_dir]
+    second = subprocess.run(
+        [*command, "--config", folder / "sparse4d.toml"],
+        env=os.environ | installed(folder, microscope)[1],
+        capture_output=True,
+        text=True,
+    )
+    assert "another sparse4d driver is scanning" in second.stderr
+    assert (len(microscope.stops), lab.status(id)["state"]) == (stops, "acquiring")
+    assert (lab.data_dir / "rescued/rig/scanning.json").exists()
+    cancel(lab, id)
 
 
 def test_a_hand_over_faster_than_the_camera_is_refused(lab, microscope):

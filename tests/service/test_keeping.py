@@ -3,6 +3,7 @@
 import io
 import os
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import h5py
@@ -83,6 +84,28 @@ def test_an_extension_that_sends_nothing_leaves_the_earlier_count_alone(client):
     acquisition.sender().finish()
     with pytest.warns(UserWarning, match="after 0 of 50 frames"):
         assert acquisition.wait().frames.missing == 50
+
+
+def test_a_loop_that_is_run_again_is_warned_and_lowers_no_dose(client, own):
+    with Pushed(own, count=100) as crashed:
+        crashed.send(0, 30)
+        own.wait(crashed.id, lambda status: status["frames"]["stored"] == 30)
+    with pytest.warns(UserWarning, match="expose them twice"):
+        client.acquisition(crashed.id).sender().finish()
+    assert own.wait(crashed.id)["dose"]["visited_fraction"] == 100 / GRID
+
+
+def test_a_beam_that_on_stop_cannot_blank_counts_as_playing_on(client, monkeypatch):
+    monkeypatch.setattr("sparse4d.client._sender._STOP_S", 0.1)
+    acquisition, blanked = client.acquire(external(100), reconstruction=QUICK), threading.Event()
+    with (
+        pytest.raises(KeyboardInterrupt),
+        pytest.warns(UserWarning, match="beam may be on"),
+        acquisition.sender(on_stop=blanked.wait),
+    ):
+        raise KeyboardInterrupt
+    blanked.set()
+    assert acquisition.wait().dose.visited_fraction == 100 / GRID
 
 
 def test_ctrl_c_in_the_own_loop_is_a_cancel_and_blanks(client):

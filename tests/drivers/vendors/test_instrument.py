@@ -1,6 +1,7 @@
 """The order in which the beam and the detector start and stop."""
 
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -217,6 +218,11 @@ def test_a_start_that_hangs_neither_blocks_the_stop_nor_outlives_it(instrument, 
     runner.join()
     assert next(call for call in calls if call.endswith("stop")) == "beam.stop"
     assert instrument.stop_problem is None
+
+
+def test_a_generator_that_is_only_slow_to_stop_fails_no_run(instrument, hooks):
+    hooks["beam.stop"] = lambda: time.sleep(2.8)
+    assert len(list(instrument.run(EXPOSURE))) == 3
 
 
 def test_the_beam_is_blanked_before_the_last_frame_is_handed_on(instrument, calls):
