@@ -12,8 +12,10 @@ from sparse4d.drivers._files.axis_order import Hints, detector_is_first
 from sparse4d.drivers._files.blocks import CACHE_BYTES, BlockFrames
 from sparse4d.drivers._files.contents import Contents, check_dimensions
 from sparse4d.drivers._files.options import FileOptions
-from sparse4d.drivers._files.sources import ArrayFrames, BinaryFrames, Source
+from sparse4d.drivers._files.sources import ArrayFrames, BinaryFrames, PartOfFrames, Source
 from sparse4d.drivers._files.stored_arrays import FlatArray
+
+_EMPAD_WITH_FOOTER = (130, 128)
 
 
 def array_contents(array: Any, options: FileOptions, hints: Hints, opened: ExitStack) -> Contents:
@@ -24,6 +26,11 @@ def array_contents(array: Any, options: FileOptions, hints: Hints, opened: ExitS
     first, warnings = detector_is_first(array, options, hints)
     scan, frame = (np.s_[2:], np.s_[:2]) if first else (np.s_[:-2], np.s_[-2:])
     contents = Contents(_source(array, first, opened), detector_first=first, warnings=warnings)
+    if contents.source.frame_shape == _EMPAD_WITH_FOOTER and array.dtype.kind == "f":
+        contents.source = PartOfFrames(contents.source, np.arange(contents.source.count), 128)
+        warnings.append(
+            "Of these 130x128 frames the last two rows, an EMPAD's footer, are dropped."
+        )
     if len(array.shape) == 4:
         contents.scan_shape, contents.has_scan_axes = tuple(array.shape[scan]), True
     contents.calibrate(hints.scales[scan] if len(array.shape) == 4 else (), hints.scales[frame])

@@ -53,7 +53,7 @@ def detector_is_first(array: Any, options: FileOptions, hints: Hints) -> tuple[b
         return usual, []
     if other > _CLEARLY_MORE * expected:
         return not usual, [_doubt(shape, not usual, "only they show a diffraction pattern")]
-    if len(shape) == 3 and not other:  # the number of positions will tell
+    if len(shape) == 3:  # the number of positions will tell
         return usual, []
     shown = "both pairs show" if other else "neither pair shows"
     return usual, [_doubt(shape, usual, f"that is usual, though {shown} a disc")]
@@ -71,7 +71,8 @@ def _contrasts(array: Any, slowest_last: bool) -> tuple[float, float]:
     """Return how well the mean over the other axes shows a beam, for the first and last two."""
     slow, fast = _means(array, 3, slowest_last)
     # Nine pieces settle the common case: they show a beam, and are about equally bright.
-    spread = slow.max() / slow.min() if slow.min() > 0 else math.inf
+    sums = slow if len(array.shape) == 4 else slow.sum(axis=1)
+    spread = sums.max() / sums.min() if sums.min() > 0 else math.inf
     if (contrast := _beam_contrast(fast)) > spread**2:
         found = 0.0, contrast
     else:
@@ -109,8 +110,11 @@ def _beam_contrast(mean: NDArray[Any]) -> float:
     peak = tamed.max()
     if peak <= _LEAST_CONTRAST * border:
         return 0
-    bright = np.argwhere(tamed > (peak + border) / 2)
-    # A disc of n pixels has a variance of n / 2π about its centre. Atoms and stripes have more.
+    lit = tamed > (peak + border) / 2
+    if any(lit.all(axis).sum() > lit.any(axis).sum() / 2 for axis in (0, 1)):
+        return 0  # a stripe, such as a stack's frames make side by side
+    bright = np.argwhere(lit)
+    # A disc of n pixels has a variance of n / 2π about its centre. Atoms have more.
     if bright.var(axis=0).sum() > 4 * len(bright) / (2 * np.pi) + 1:
         return 0
     return float(peak / max(border, peak / 1000))

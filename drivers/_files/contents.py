@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sparse4d._errors import InputError
 from sparse4d._model import MAX_SIDE
 from sparse4d._readout import PixelGrid
-from sparse4d.drivers._files.sources import Source
+from sparse4d.drivers._files.sources import PartOfFrames, Source
 from sparse4d.drivers._files.units import Scale, milliradians, nanometres, per_nanometre
 
 MAX_FRAMES = 2 * MAX_SIDE**2  # the largest scan, with room for flyback
@@ -28,6 +28,8 @@ class Contents:
     """The frames are stored by position, not in the order of their exposure."""
     detector_first: bool = False
     positions: NDArray[Any] | None = None
+    passes: NDArray[Any] | None = None
+    """Each frame's pass, in a file with a whole series."""
     lost: NDArray[np.bool_] | None = None
     """Which of the frames that belong in the file are not there."""
     lost_take_no_room: bool = False
@@ -56,6 +58,21 @@ class Contents:
         self.frame_pixel_mrad = self._square(angles, "detector pixels")
         frequencies = [per_nanometre(*axis) for axis in detector]
         self.frame_pixel_per_nm = self._square(frequencies, "detector pixels")
+
+    def keep_pass(self, number: int | None) -> None:
+        held = [] if self.passes is None else np.unique(self.passes).tolist()
+        if number is None and len(held) <= 1:
+            return
+        if not held or self.positions is None:
+            raise InputError("it is not a stored series; leave --pass out")
+        if number not in held:
+            raise InputError(f"it holds passes {held[0]} to {held[-1]}; choose one with --pass")
+        chosen = np.flatnonzero(self.passes == number)
+        self.source, self.positions = PartOfFrames(self.source, chosen), self.positions[chosen]
+        if "check" in self.extras:
+            self.extras["check"] = self.extras["check"][chosen]
+        if len(held) > 1:
+            self.extras.pop("exposed", None)  # it is that of all the passes
 
     def _square(self, sizes: Sequence[float], what: str) -> float | None:
         sizes = [abs(float(size)) for size in sizes]

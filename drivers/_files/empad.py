@@ -8,6 +8,7 @@ import math
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import IO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -21,6 +22,7 @@ from sparse4d.drivers._files.sources import BinaryFrames, file_size
 _SHAPE, _FOOTER_BYTES = (128, 128), 2 * 128 * 4
 _STRIDE = math.prod(_SHAPE) * 4 + _FOOTER_BYTES
 _MOST_XML_BYTES = 2**22
+_NAME = re.compile(r"_x(\d+)_y(\d+)")
 _READINGS = "iom_measurements/"
 
 Element = ElementTree.Element
@@ -43,7 +45,7 @@ def open_empad(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     series = int(_number(root, "scan_parameters/series_count", "series_count", "count"))
     scan = None if series else _scan_shape(root, name, held)
     count = math.prod(scan) if scan else series or held
-    source = BinaryFrames(file, _SHAPE, np.dtype("<f4"), max(count, held), 0, _FOOTER_BYTES)
+    source = _frames(file, max(count, held))
     contents = Contents(source, scan, dwell_ms=_number(root, "exposure_time") or None)
     pixel_rad = _number(root, _READINGS + "calibrated_diffraction_angle")
     steps_m = _steps_m(root, scan) if scan else []
@@ -55,10 +57,27 @@ def open_empad(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     return contents
 
 
+def open_empad_frames(path: Path, options: FileOptions, opened: ExitStack) -> Contents | None:
+    """Open a raw file that has the name and the size that an EMPAD gives it."""
+    named = _NAME.search(path.name)
+    scan = (int(named[2]), int(named[1])) if named else (0, 0)
+    if path.stat().st_size != math.prod(scan) * _STRIDE:
+        return None
+    for beside in sorted(path.parent.glob("*.xml")):
+        with beside.open("rb") as description:
+            if f'"{path.name}"'.encode() in description.read(_MOST_XML_BYTES):
+                return open_empad(beside, options, opened)
+    return Contents(_frames(opened.enter_context(path.open("rb")), math.prod(scan)), scan)
+
+
+def _frames(file: IO[bytes], count: int) -> BinaryFrames:
+    return BinaryFrames(file, _SHAPE, np.dtype("<f4"), count, 0, _FOOTER_BYTES)
+
+
 def _scan_shape(root: Element, name: str, held: int) -> tuple[int, int] | None:
     """Of the shapes that the description gives, take the one that the frames fill."""
     stated = [(int(_number(root, "pix_y")), int(_number(root, "pix_x")))]
-    if named := re.search(r"_x(\d+)_y(\d+)", name):
+    if named := _NAME.search(name):
         stated.append((int(named[2]), int(named[1])))
     stated = [shape for shape in stated if all(shape)]
     stated = stated or [shape for mode in _modes(root) if all(shape := _resolution(mode))]

@@ -38,7 +38,9 @@ _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _NO_OPTIONS = FileOptions()
 
 
-def open_recording(path: Path, options: FileOptions = _NO_OPTIONS) -> Recording:
+def open_recording(
+    path: Path, options: FileOptions = _NO_OPTIONS, pass_number: int | None = None
+) -> Recording:
     """Open a file of frames without reading them."""
     path = Path(path)
     if path.name in _ZARR_MARKS:
@@ -58,7 +60,9 @@ def open_recording(path: Path, options: FileOptions = _NO_OPTIONS) -> Recording:
         module, function = reader.split(".")
         read = getattr(import_module(f"sparse4d.drivers._files.{module}"), function)
         with reading(path, expected):
-            recording = Recording(path, read(path, options, opened), options)
+            contents = read(path, options, opened)
+            contents.keep_pass(pass_number)
+            recording = Recording(path, contents, options)
         recording.resources.push(opened.pop_all())
     return recording
 

@@ -13,6 +13,7 @@ from sparse4d.drivers._files.arrays import array_contents
 from sparse4d.drivers._files.axis_order import Hints
 from sparse4d.drivers._files.compact import COMPACT_FORMAT, open_compact
 from sparse4d.drivers._files.contents import Contents, choose
+from sparse4d.drivers._files.errors import sibling
 from sparse4d.drivers._files.hdf5_links import (
     check_storage,
     member,
@@ -35,11 +36,15 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         return open_compact(file)
     if options.dataset is None and arina.is_master(file):
         return arina.open_master(path, file, opened)
+    master = path.with_stem(f"{path.stem}_master")
+    if member(file, "STEM Metadata") is not None and master.is_file() and not shapes(file):
+        return open_hdf5(sibling(path, master.name), options, opened)  # it only describes the scan
     if events.holds_events(file, options):
         contents = events.open_events(file, options)
         adopt(contents, _own(file))
         return contents
-    dataset = file[choose(shapes(file), options.dataset and "/" + options.dataset.lstrip("/"))]
+    wanted = options.dataset or ("frames" if kind == "frames" else None)
+    dataset = file[choose(shapes(file), wanted and "/" + wanted.lstrip("/"))]
     check_storage(dataset)
 
     def beside(name: str) -> Any:
@@ -56,6 +61,7 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         contents.positions = small(dataset.parent, "positions")
     if kind is not None:
         _own_records(file, contents)
+        contents.passes = small(dataset.parent, "pass")
     return contents
 
 

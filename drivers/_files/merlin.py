@@ -24,6 +24,7 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     hdr, mib = (
         path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (".hdr", ".mib")
     )
+    _refuse_a_series_of_files(path, mib)
     path = path if path == mib else sibling(path, mib.name)
     file = opened.enter_context(path.open("rb"))
     if (start := file.read(8))[:4] != b"MQ1,":
@@ -63,6 +64,19 @@ def open_mib(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
         contents.scan_shape = count // columns, columns
         contents.scan_guessed_from = "the pauses between frames"
     return contents
+
+
+def _refuse_a_series_of_files(path: Path, mib: Path) -> None:
+    """Merlin can write NAME1.mib, NAME2.mib and so on, beside one NAME.hdr."""
+    name = path.stem.rstrip("0123456789") if path == mib else path.stem
+    parts = (f"{name}1{mib.suffix}", f"{name}2{mib.suffix}", f"{name}.hdr")
+    whole = mib.is_file() and mib.with_suffix(".hdr").is_file()
+    if not whole and all(path.with_name(part).is_file() for part in parts):
+        raise InputError(
+            f"it is part of a Merlin recording in several files ({parts[0]}, {parts[1]}, ...); "
+            f"join them in the order of their numbers into {name}{mib.suffix}, or "
+            f"{BY_LIBERTEM_FROM_MIB}"
+        )
 
 
 def _counter_top(file: IO[bytes], head: int, settings: VendorSettings, itemsize: int) -> int | None:

@@ -7,11 +7,16 @@ import numpy as np
 
 from sparse4d._errors import InputError
 from sparse4d.drivers._files.contents import Contents
+from sparse4d.drivers._files.empad import open_empad_frames
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.sources import BinaryFrames, file_size
 
 
 def open_raw(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
+    if not (options.frame_shape or options.dtype) and (
+        empad := open_empad_frames(path, options, opened)
+    ):
+        return empad
     file = opened.enter_context(path.open("rb"))
     found = file_size(file)
     if options.frame_shape is None or options.dtype is None:

@@ -47,6 +47,14 @@ def open_gatan(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     array = FlatArray(file, image["ImageData"]["Data"]["offset"], data.shape, data.dtype)
     contents = array_contents(array, options, _gatan_hints(signal, tags), opened)
     contents.optics["voltage_kv"] = tags.get("Microscope Info", {}).get("Voltage", 0) / 1e3 or None
+    # NCEM's TitanX saves a stack, and the scan's shape in tags of its own.
+    scan = tags.get("4D STEM Tags", {})
+    if data.ndim == 3 and "Scan shape X" in scan and "Scan shape Y" in scan:
+        contents.scan_shape = int(scan["Scan shape Y"]), int(scan["Scan shape X"])
+        contents.warnings.append(
+            "The scan's shape is from the TitanX's tags. Its first two columns may belong at the "
+            "other side, where py4DSTEM puts them; here they stay as recorded."
+        )
     seconds = tags.get("SI", {}).get("Acquisition", {}).get("Pixel time (s)", 0)
     contents.dwell_ms = 1e3 * seconds or None
     return contents

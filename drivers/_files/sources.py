@@ -94,6 +94,18 @@ class JoinedFrames:
             self._parts[owners[start]].read_into(out[start:stop], within, rows)
 
 
+class PartOfFrames:
+    """Some of a source's frames, or only their first rows."""
+
+    def __init__(self, whole: Source, chosen: NDArray[np.intp], rows: int | None = None) -> None:
+        self._whole, self._chosen, self.dtype = whole, chosen, whole.dtype
+        self.count = len(chosen)
+        self.frame_shape = rows or whole.frame_shape[0], whole.frame_shape[1]
+
+    def read_into(self, out: NDArray[Any], indices: NDArray[np.intp], rows: slice) -> None:
+        self._whole.read_into(out, self._chosen[indices], slice(*rows.indices(self.frame_shape[0])))
+
+
 def _runs(indices: NDArray[np.intp], line: int) -> Iterator[tuple[int, int]]:
     """Split `indices` wherever they jump, or start a new line."""
     breaks = np.flatnonzero((np.diff(indices) != 1) | (indices[1:] % line == 0)) + 1

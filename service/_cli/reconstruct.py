@@ -113,9 +113,7 @@ def _opened(
         settings = changed(stored.settings, settings.model_dump(exclude_unset=True))
         yield replace(stored, optics=optics.over(stored.optics), settings=settings), ()
         return
-    if pass_number is not None:
-        raise InputError(f"{path.name} is not a stored series; leave --pass out")
-    with open_recording(path, options) as recording:
+    with open_recording(path, options, pass_number) as recording:
         optics = recording.optics_with(optics)
         if settings.saturation_counts is None:
             top = {"saturation_counts": recording.saturation_counts}

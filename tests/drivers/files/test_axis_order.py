@@ -33,6 +33,15 @@ def test_the_data_tell_and_an_unusual_order_is_announced(tmp_path, name, first):
     assert all("only they show a diffraction pattern" in text for text in recording.warnings)
 
 
+@pytest.mark.parametrize("radius", [2, 5, 9])
+def test_a_plain_stack_raises_no_doubt(tmp_path, radius):
+    cube = scan_of_discs(np.ones((10, 12)), radius=radius)
+    np.save(tmp_path / "a.npy", cube.reshape(-1, 20, 24))
+    found, recording = read(tmp_path / "a.npy", scan=(10, 12))
+    assert_array_equal(found, cube)
+    assert recording.warnings == ()
+
+
 def test_a_stack_with_the_detector_first(tmp_path):
     np.save(tmp_path / "a.npy", CRYSTAL.reshape(-1, 20, 24).transpose(1, 2, 0).copy())
     assert_array_equal(read(tmp_path / "a.npy", scan=(10, 12))[0], CRYSTAL)
