@@ -9,8 +9,10 @@ Files are made in the temporary folder, one at a time, and deleted.
 import argparse
 import multiprocessing
 import resource
+import struct
 import tempfile
 import time
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -58,7 +60,11 @@ def write_matlab_5(path, rows, packed):
     from scipy.io import savemat
 
     cube = np.array(list(scan_rows(rows - 1)))  # a variable must stay below 2 GiB
-    savemat(path, {"dp": cube.transpose(2, 3, 0, 1)}, do_compression=packed)
+    savemat(path, {"dp": cube.transpose(2, 3, 0, 1)})
+    if packed:  # SciPy's own compression takes minutes, and reads no differently
+        content = memoryview(path.read_bytes())
+        variable = zlib.compress(content[128:], 1)
+        path.write_bytes(bytes(content[:128]) + struct.pack("<II", 15, len(variable)) + variable)
 
 
 def read_matlab_5(path):

@@ -22,6 +22,8 @@ class Calibration(Model):
     """By Krivanek's "nm", such as "12" or "21": the size in nm, and the angle on the scan axes."""
     rotation_deg: float | None = None
     flip: bool | None = None
+    com_radius_px: float | None = None
+    """The radius for the centre of mass, where that is not the disc's."""
     descan: tuple[tuple[float, float], tuple[float, float]] | None = None
     hot_pixels: tuple[tuple[int, int], ...] = ()
     dead_pixels: tuple[tuple[int, int], ...] = ()

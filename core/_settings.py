@@ -33,8 +33,11 @@ class VirtualDetector(Model):
     """An annulus, a sector of one, or an off-axis disc."""
 
     name: Name = "virtual"
-    unit: Literal["mrad", "px"] = "mrad"
-    """`mrad` is measured along the scan axes. `px` is raw sensor pixels, and needs no optics."""
+    unit: Literal["mrad", "px", "disc"] = "mrad"
+    """`mrad` and `disc`, the bright-field disc's radius, are measured along the scan axes.
+
+    `px` is raw sensor pixels, and needs no optics.
+    """
     inner: Distance = 0
     outer: Distance
     offset: tuple[Offset, Offset] = (0, 0)
@@ -75,7 +78,10 @@ class Settings(Model):
     correct: tuple[Fault, ...] = Field(FAULTS, max_length=16)
     """The microscope's faults to look for. Each is corrected only if the frames show it."""
     com_radius_px: Distance | None = None
-    """The centre of mass is taken within this radius. The default is the bright-field disc."""
+    """The centre of mass is taken within this radius. The default is the bright-field disc.
+
+    If a field moves the whole disc, the default is a radius that holds it.
+    """
     descan: Literal["auto", "off"] | tuple[tuple[Offset, Offset], tuple[Offset, Offset]] = "auto"
     """The disc's drift in sensor pixels: (row, column) per scan row, then per scan column."""
     bad_pixels: (
@@ -84,7 +90,7 @@ class Settings(Model):
     ) = "auto"
     """Sensor pixels (row, column) to leave out."""
     saturation_counts: float | None = Field(None, gt=0)
-    """A pixel at or above this value is missing. The default is its integer type's largest."""
+    """A sensor pixel at or above this value is full. The default is its counter's top."""
     memory_mib: int | None = Field(None, ge=1, le=2**20)
     """The work space for frames and for the phase. Larger jobs run in pieces."""
 

@@ -1,8 +1,10 @@
 """Work out the geometry from the frames, and turn them into samples."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparse4d._measurement import Measurement
 from sparse4d._optics import Optics
@@ -62,10 +64,15 @@ def with_new_frames(found: DetectorFindings, measurement: Measurement) -> Detect
     """Keep what was found in the first frames, and only look for empty ones among the rest."""
     frames, first = measurement.frames, len(found.empty)
     fresh = [
-        ~frames[first + part.start : first + part.stop].any(axis=(1, 2), where=~found.bad.masked)
+        _are_blank(frames[first + part.start : first + part.stop], ~found.bad.masked)
         for part in frame_slices(frames.shape[0] - first, found.mean.size)
     ]
     return replace(found, blank=np.concatenate([found.blank, *fresh]))
+
+
+def _are_blank(frames: NDArray[Any], sound: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    lit = (frames != 0) & np.isfinite(frames) if frames.dtype.kind == "f" else frames
+    return np.asarray(~lit.any(axis=(1, 2), where=sound))
 
 
 def _find_orientation(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._readout import PixelGrid, recorded_grid, reduce_frames
+from sparse4d.reconstruction._detector.stand_ins import StandIns, stand_ins
 from sparse4d.reconstruction._device import Array, ArrayModule, module_of, upload
 
 Pattern = NDArray[np.float32]
@@ -26,12 +27,16 @@ class PixelCorrection:
     """The mean counts, which stand in for such values in proportion to the rest of the frame."""
     masked: NDArray[np.bool_] | None = None
     """Missing from every frame, and filled from the nearest sound pixels."""
+    expected: Pattern | None = None
+    """The shape that the filling keeps. Without one it follows straight lines."""
+    highest: float | None = None
+    """A raw value above it only marks a full pixel, and counts as this."""
     drift: NDArray[np.float64] | None = None
     """(scan axis, detector axis), in frame pixels a scan step."""
     still_at: tuple[float, float] = (0, 0)
 
     def __bool__(self) -> bool:
-        steps = self.dark, self.gain, self.limits, self.masked, self.drift
+        steps = self.dark, self.gain, self.limits, self.masked, self.highest, self.drift
         return any(step is not None for step in steps)
 
     def __call__(self, raw: Array, positions: NDArray[Any]) -> Array:
@@ -43,6 +48,8 @@ class PixelCorrection:
             counts = raw.astype(np.float32)
             if self.limits is not None:
                 usable = xp.isfinite(counts) & (counts < xp.asarray(self.limits))
+            if self.highest is not None:
+                counts = xp.minimum(counts, np.float32(self.highest))
             if self.dark is not None:
                 counts -= xp.asarray(self.dark)
             if self.gain is not None:
@@ -70,23 +77,9 @@ class PixelCorrection:
         return xp.where(usable, counts, typical * brightness)
 
     @cached_property
-    def _neighbours(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float32]]:
-        """Each masked pixel, the nearest sound one in four directions, and their weights."""
+    def _neighbours(self) -> StandIns:
         assert self.masked is not None
-        masked = self.masked
-        index = np.arange(masked.size).reshape(masked.shape)
-        sources, weights = [], []
-        for axis, stride in ((0, masked.shape[1]), (1, 1)):
-            before = np.maximum.accumulate(np.where(masked, -1, index), axis)
-            ahead = np.flip(np.where(masked, masked.size, index), axis)
-            after = np.flip(np.minimum.accumulate(ahead, axis), axis)
-            for nearest in (before[masked], after[masked]):
-                found = (nearest >= 0) & (nearest < masked.size)
-                sources.append(np.where(found, nearest, masked.argmin()))
-                weights.append(found * stride / np.abs(nearest - index[masked]))
-        shares = np.array(weights, np.float32).T
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
-        return index[masked], np.array(sources).T, shares
+        return stand_ins(self.masked, self.expected)
 
 
 def _shift(frames: Array, shifts: NDArray[np.float64], axis: int, xp: ArrayModule) -> Array:

@@ -12,6 +12,7 @@ Floats = NDArray[np.floating[Any]]
 
 FEWEST_PIXELS = 4
 SHARPEST_EDGE_PX = 0.15
+SOFTEST_EDGE = 0.22  # of the radius; a Gaussian spot has 0.35
 MOST_TRIALS = 40
 
 
@@ -25,6 +26,10 @@ class Disc(NamedTuple):
     height: float
     background: float
 
+    def is_sharp(self, pitch: float) -> bool:
+        """Whether it has an edge, beyond what pixels of this `pitch` blur. A spot has none."""
+        return self.edge**2 - (0.25 * pitch) ** 2 < (SOFTEST_EDGE * self.radius) ** 2
+
 
 def ranked_neighbours(pattern: NDArray[Any], rank: int) -> NDArray[Any]:
     """Return the `rank`-th lowest of each pixel's eight neighbours; -1 is the highest."""
@@ -34,11 +39,13 @@ def ranked_neighbours(pattern: NDArray[Any], rank: int) -> NDArray[Any]:
     return np.sort(around, axis=-1)[..., rank]
 
 
-def find_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
-    """Return the brightest disc, or None if the pattern shows none."""
-    start = rough_disc(pattern, grid)
-    if start is None:
-        return None
+def tamed(pattern: Floats) -> Floats:
+    """Return the pattern without its lone bright pixels."""
+    return np.asarray(np.minimum(pattern, ranked_neighbours(pattern, -2)))
+
+
+def find_disc(pattern: Floats, grid: PixelGrid, start: Disc) -> Disc | None:
+    """Return the disc near `start`, or None if the pattern shows none. NaN is left out."""
     disc, misfit = fit_disc(pattern, grid, start)
     moved = np.hypot(disc.row - start.row, disc.column - start.column)
     plausible = moved < 2 * start.radius and 0.5 < disc.radius / start.radius < 3
@@ -48,13 +55,13 @@ def find_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
 
 def rough_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
     """Return the region above half the peak. No lone pixel, however bright, can move it."""
-    tamed = np.minimum(pattern, ranked_neighbours(pattern, -2))
-    smooth = ndimage.uniform_filter(tamed, 3)
+    calm = tamed(pattern)
+    smooth = ndimage.uniform_filter(calm, 3)
     background, peak = float(np.percentile(smooth, 5)), float(smooth.max())
     if peak - background <= 0.5 * abs(background):
         return None
     labels = ndimage.label(smooth > (peak + background) / 2)[0]
-    inside = labels == np.bincount(labels.ravel(), tamed.ravel() - background)[1:].argmax() + 1
+    inside = labels == np.bincount(labels.ravel(), calm.ravel() - background)[1:].argmax() + 1
     rows, columns = np.nonzero(inside)
     if len(rows) < FEWEST_PIXELS:
         return None
@@ -64,7 +71,7 @@ def rough_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
         column=grid.columns.centres[columns].mean(),
         radius=pitch * np.sqrt(len(rows) / np.pi),
         edge=pitch / 2,
-        height=float(np.median(tamed[inside])) - background or peak - background,
+        height=float(np.median(calm[inside])) - background or peak - background,
         background=background,
     )
 
@@ -74,6 +81,7 @@ def fit_disc(pattern: Floats, grid: PixelGrid, start: Disc) -> tuple[Disc, float
     rows, columns = np.meshgrid(grid.rows.centres, grid.columns.centres, indexing="ij")
     reach = max(2.5 * max(grid.rows.step, grid.columns.step), 0.3 * start.radius)
     near = np.abs(np.hypot(rows - start.row, columns - start.column) - start.radius) < reach
+    near &= np.isfinite(pattern)
     if near.sum() < len(start):
         return start, np.inf
     rows, columns, values = rows[near], columns[near], pattern[near] / start.height

@@ -8,12 +8,17 @@ from numpy.typing import NDArray
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._settings import Settings
+from sparse4d.reconstruction._detector.beam import Beam, find_beam
+from sparse4d.reconstruction._detector.ceiling import survey_below_ceiling
 from sparse4d.reconstruction._detector.counts import Pattern, PixelCorrection, reference_on_frame
 from sparse4d.reconstruction._detector.descan import find_descan
-from sparse4d.reconstruction._detector.disc import Disc, find_disc
 from sparse4d.reconstruction._detector.noise import Noise, find_noise
+from sparse4d.reconstruction._detector.outline import round_pattern
 from sparse4d.reconstruction._detector.pixels import BadPixels, find_bad_pixels
-from sparse4d.reconstruction._detector.survey import Survey, ceiling_of, survey
+from sparse4d.reconstruction._detector.shifts import with_shifts
+from sparse4d.reconstruction._detector.survey import Survey
+
+_ROUND_FROM_PIXELS = 4  # a smaller disc has too few pixels in each ring to fill gaps from
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class DetectorFindings:
     bad: BadPixels
     mean: Pattern
     """The mean corrected frame."""
-    disc: Disc | None
+    beam: Beam | None
     descan: NDArray[np.float64] | None
     """The drift that the data show, in sensor pixels."""
     noise: Noise
@@ -43,10 +48,7 @@ class DetectorFindings:
 
 
 def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
-    frames, grid = measurement.frames, measurement.grid
-    seen = survey(
-        frames, measurement.positions, ceiling_of(frames.dtype, settings.saturation_counts)
-    )
+    grid, seen = measurement.grid, survey_below_ceiling(measurement, settings.saturation_counts)
     dark = reference_on_frame("dark", measurement.dark, grid)
     gain = reference_on_frame("gain", measurement.gain, grid)
     if gain is not None:
@@ -65,9 +67,18 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     raw_tiles = np.where(
         bad.overexposed, _with_clipped(seen, seen.tile_means), seen.tile_means
     ).astype(np.float32)
-    tiles = correction(raw_tiles, seen.tile_positions)
-    mean = seen.average(tiles)
-    disc = find_disc(mean, grid)
+
+    def look() -> tuple[Pattern, Pattern, Beam | None]:
+        tiles = correction(raw_tiles, seen.tile_positions)
+        mean, one_count = seen.average(tiles), noise.gain / len(seen.totals)
+        return tiles, mean, find_beam(mean, grid, bad.masked, bad.overexposed, one_count)
+
+    tiles, mean, beam = look()
+    if beam and bad.masked.any() and (beam.radius or 0) > _ROUND_FROM_PIXELS * grid.columns.step:
+        expected = round_pattern(mean, bad.masked, grid, beam.centre)
+        correction = replace(correction, expected=expected)
+        tiles, mean, beam = look()
+    disc = beam.disc if beam else None
     descan = disc and find_descan(tiles, seen.tile_positions, seen.tile_frames, grid, disc)
 
     applied = {"auto": descan, "off": None}.get(str(settings.descan), np.array(settings.descan))
@@ -75,35 +86,44 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         rows, columns = measurement.scan_shape
         drift = applied / (grid.rows.step, grid.columns.step)
         correction = replace(correction, drift=drift, still_at=((rows - 1) / 2, (columns - 1) / 2))
-        mean = seen.average(correction(raw_tiles, seen.tile_positions))
-        disc = find_disc(mean, grid)
+        _, mean, beam = look()
     stray = np.where(bad.masked | bad.overexposed, 0, seen.unusable)
     if seen.unusable[~bad.masked].any():
         limits = np.where(bad.overexposed, np.inf, seen.ceiling).astype(np.float32)
         correction = replace(correction, limits=limits, typical=mean)
+    if grid.rows.width > 1 and bad.overexposed.any():
+        correction = replace(correction, highest=seen.full)
+    if beam and not bad.overexposed.any():  # a full disc, too, changes only at its edge
+        beam = with_shifts(beam, measurement, correction, mean, noise.variance(mean))
     return DetectorFindings(
         correction=correction,
         bad=bad,
         mean=mean,
-        disc=disc,
+        beam=beam,
         descan=descan,
         noise=noise,
         blank=seen.totals == 0,
         bright=bool(np.median(seen.totals) > 30 * noise.gain),
-        warnings=_warnings(bad, int(stray.sum()), seen),
+        warnings=(*_warnings(bad, int(stray.sum()), seen), *_pedestal(mean)),
     )
 
 
 def _with_clipped(seen: Survey, means: Pattern) -> NDArray[np.float64]:
     share = seen.clipped / len(seen.totals)
-    return (1 - share) * means + share * seen.ceiling
+    return (1 - share) * means + share * seen.full
 
 
 def _warnings(bad: BadPixels, stray_values: int, seen: Survey) -> tuple[str, ...]:
     warnings = []
     if not seen.totals.any():
         warnings.append("Every frame is empty. Check that the beam reaches the detector.")
-    if found := int((bad.hot | bad.dead).sum()):
+    if bad.lines.any():
+        rows, columns = (int(bad.lines.all(axis=axis).sum()) for axis in (1, 0))
+        warnings.append(
+            f"Detector lines that are dead, unread or too bright, as in the gaps between chips: "
+            f"{rows} rows and {columns} columns. They are masked, and filled in from both sides."
+        )
+    if found := int(((bad.hot | bad.dead) & ~bad.lines).sum()):
         warnings.append(
             f"Hot, dead or unread detector pixels: {found}. They are masked, and their "
             "neighbours stand in for them."
@@ -119,3 +139,15 @@ def _warnings(bad: BadPixels, stray_values: int, seen: Survey) -> tuple[str, ...
             "The mean pattern stands in for them."
         )
     return tuple(warnings)
+
+
+def _pedestal(mean: Pattern) -> tuple[str, ...]:
+    """Scattered electrons thin out towards the frame's edge. A camera's offset does not."""
+    low, usual, high = np.percentile(mean, (5, 50, 99))
+    if not (high > 1.2 * usual and usual > 0.15 * high and low > 0.9 * usual):
+        return ()
+    return (
+        f"The whole pattern stands on an even level of {usual:.3g}, {100 * usual / high:.0f} % of "
+        "its brightest part. That weakens the centre of mass and the phase. If it is the camera's "
+        "offset, give a dark reference; if the frames are logarithms, save the counts.",
+    )

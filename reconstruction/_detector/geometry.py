@@ -9,15 +9,17 @@ from sparse4d._optics import Optics
 from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration, Source
 from sparse4d._settings import Settings
-from sparse4d.reconstruction._detector.disc import Disc
+from sparse4d.reconstruction._detector.beam import Beam
 from sparse4d.reconstruction._detector.findings import DetectorFindings
 from sparse4d.reconstruction._detector.pixels import sensor_pixels
 from sparse4d.reconstruction._detector.rotation import Orientation, wrapped
+from sparse4d.reconstruction._detector.weights import misfit_warning
 
 _FROM_OPTICS = (
     *("centre", "disc_radius_px", "detector_pixel_mrad", "semiangle_mrad", "voltage_kv"),
     *("scan_step_nm", "defocus_nm", "aberrations", "rotation_deg", "flip"),
 )
+_ATOMIC_PROBE_MRAD, _WIDEST_PROBE_MRAD = 15, 100
 
 
 class CalibrationDraft:
@@ -60,20 +62,24 @@ class CalibrationDraft:
     def enter_detector(self, found: DetectorFindings, grid: PixelGrid, settings: Settings) -> None:
         self.warnings += found.warnings
         self._derive_scale()
-        if found.disc:
-            self._enter_disc(found.disc, max(grid.rows.step, grid.columns.step))
+        if found.beam:
+            self._enter_beam(found.beam, max(grid.rows.step, grid.columns.step))
         elif self.values["centre"] is None or self.values["disc_radius_px"] is None:
             self.warnings.append(
                 "The mean pattern shows no bright-field disc, so its centre and radius cannot be "
                 "measured. Declare them to get the images that need them."
             )
         self._derive_scale()
+        if found.beam and not found.beam.radius_is_sure:  # only now, so that no angle rests on it
+            self.offer("disc_radius_px", round(found.beam.radius or 0, 3), "assumed")
+        self._check_semiangle()
+        self._enter_com_radius(found.beam.reach if found.beam else None, settings.com_radius_px)
         if not isinstance(settings.descan, str):
             self.offer("descan", settings.descan, "declared")
         elif settings.descan == "off":
             self.sources["descan"] = "declared"
         else:
-            self.sources["descan"] = "measured" if found.disc else "unknown"
+            self.sources["descan"] = "measured" if found.beam and found.beam.disc else "unknown"
             self.offer(
                 "descan", None if found.descan is None else found.descan.tolist(), "measured"
             )
@@ -155,22 +161,26 @@ class CalibrationDraft:
         if radius and pixel:
             self.offer("semiangle_mrad", radius * pixel, "derived")
 
-    def _enter_disc(self, disc: Disc, pitch: int) -> None:
+    def _enter_beam(self, beam: Beam, pitch: int) -> None:
         # Whole rings of pixels lie on a detector's edge. Noise must not split them, so a centre
         # that the fit cannot tell from a whole or half pixel is taken as that.
-        exact = np.array([disc.row, disc.column])
+        exact, radius = np.array(beam.centre), round(beam.radius or 0, 3)
         halves = np.round(2 * exact) / 2
-        near = np.abs(exact - halves) < np.clip(disc.radius / 300, 0.02, 0.1)
+        near = np.abs(exact - halves) < np.clip(radius / 300, 0.02, 0.1)
         centre = tuple(np.where(near, halves, exact.round(3)).tolist())
-        radius = round(disc.radius, 3)
         tolerance_px = max(1, pitch / 2, 0.05 * radius)
-        if (declared := self.values["centre"]) is not None:
+        if beam.warning and not (beam.asks_for and all(map(self.values.get, beam.asks_for))):
+            self.warnings.append(beam.warning)
+        if beam.centre_is_sure and (declared := self.values["centre"]) is not None:
             self.measured["centre"] = centre
             if np.hypot(*(exact - declared)) > tolerance_px:
                 self.warnings.append(
                     f"The declared centre ({declared[0]:g}, {declared[1]:g}) is used, but the disc "
                     f"is at ({centre[0]:.1f}, {centre[1]:.1f}). Correct it, or leave it out."
                 )
+        self.offer("centre", centre, "measured" if beam.centre_is_sure else "assumed")
+        if not (radius and beam.radius_is_sure):
+            return
         if (declared := self.values["disc_radius_px"]) is not None:
             self.measured["disc_radius_px"] = radius
             if abs(radius - declared) > max(tolerance_px, 0.1 * radius):
@@ -179,8 +189,37 @@ class CalibrationDraft:
                     f"which is used, but it measures {radius:.1f}. Check the semi-angle, the "
                     "detector's pixel size and the recorded factor."
                 )
-        self.offer("centre", centre, "measured")
         self.offer("disc_radius_px", radius, "measured")
+
+    def _check_semiangle(self) -> None:
+        semiangle = self.values["semiangle_mrad"]
+        if self.sources["semiangle_mrad"] == "derived" and semiangle > _WIDEST_PROBE_MRAD:
+            self.warnings.append(
+                f"The detector's pixel size makes the disc {semiangle:.0f} mrad in radius, which "
+                "no probe is. Check detector_pixel_mrad, or what the file says of it."
+            )
+        elif misfit := misfit_warning(semiangle):
+            self.warnings.append(misfit)
+
+    def _enter_com_radius(self, needed: float | None, declared: float | None) -> None:
+        self.offer("com_radius_px", declared, "declared")
+        if needed is None:
+            return
+        # Under a probe that resolves atoms, the centre of mass is by definition the disc's.
+        if declared is not None or (self.values["semiangle_mrad"] or 0) >= _ATOMIC_PROBE_MRAD:
+            radius = self.values["disc_radius_px"] or 0
+            if (declared or radius) < (needed + radius) / 2:
+                self.warnings.append(
+                    "The whole disc moves, and the centre of mass understates that, since it is "
+                    f"cut at the disc's edge. For such a field, give --com-radius-px {needed:g}."
+                )
+        else:
+            self.offer("com_radius_px", needed, "measured")
+            self.warnings.append(
+                "The whole disc moves, as under a magnetic field. Cut at the disc's edge, the "
+                f"centre of mass would understate that, so it is taken within {needed:g} sensor "
+                "pixels. com_radius_px sets another radius."
+            )
 
     def _compare_descan(self, found: DetectorFindings) -> None:
         if found.descan is None:

@@ -1,7 +1,6 @@
 """Find the detector pixels whose values cannot be believed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +8,10 @@ from scipy import ndimage
 
 from sparse4d._errors import InputError
 from sparse4d._readout import Axis, PixelGrid
-from sparse4d.reconstruction._detector.disc import ranked_neighbours, rough_disc
+from sparse4d.reconstruction._detector.clusters import dead_pixels, hot_pixels
+from sparse4d.reconstruction._detector.lines import find_lines
 from sparse4d.reconstruction._detector.noise import FEWEST_FRAMES
+from sparse4d.reconstruction._detector.stand_ins import filled
 from sparse4d.reconstruction._detector.survey import Survey
 
 Mask = NDArray[np.bool_]
@@ -25,6 +26,8 @@ class BadPixels:
     hot: Mask
     dead: Mask
     declared: Mask
+    lines: Mask
+    """Those of the hot and the dead that fill whole rows or columns, as between chips."""
     overexposed: Mask
     """Lit so brightly that they reach the ceiling, which then stands as a lower bound."""
 
@@ -44,14 +47,23 @@ def find_bad_pixels(
     frames = len(survey.totals)
     never_usable = survey.unusable == frames
     flagged = _small_or_straight(never_usable & (survey.clipped > 0))
-    bright = never_usable | (survey.mean > survey.ceiling / 8)
+    bright = never_usable | (survey.mean > survey.full / 8)
     overexposed = (survey.clipped > 0) & bright & ~flagged
     hot, dead = flagged, never_usable & (survey.clipped == 0) | ~np.isfinite(counts)
-    if declared is None:
-        pattern = np.where(overexposed, survey.ceiling, np.where(hot | dead, 0, counts))
-        hot = hot | _outshining(pattern, grid, frames, noise_gain) & ~overexposed
-        dead = dead | _silent(survey, noise_gain) & ~never_usable
-    return BadPixels(hot, dead, _on_frame(declared or (), grid), overexposed)
+    if declared is None and not (hot | dead).all():
+        one_count = noise_gain / frames
+        pattern = filled(np.where(overexposed, survey.full, counts), hot | dead)
+        dark, lit = find_lines(pattern, one_count)
+        hot, dead = hot | lit, dead | dark & ~hot
+        pattern = filled(pattern, hot | dead)
+        hot = hot | hot_pixels(pattern, grid, one_count) & ~dead
+        if frames >= FEWEST_FRAMES:
+            often = pattern > noise_gain * max(TELLING_COUNTS / frames, 0.1)
+            silent = ~(survey.tile_means > 0).any(axis=0) & ~(hot | dead)
+            dead = dead | dead_pixels(silent, often & ~silent)
+    faulty = hot | dead
+    lines = faulty & _in_whole_lines(faulty)
+    return BadPixels(hot, dead, _on_frame(declared or (), grid), lines, overexposed & ~faulty)
 
 
 def sensor_pixels(mask: Mask, grid: PixelGrid) -> tuple[tuple[int, int], ...]:
@@ -65,28 +77,11 @@ def _small_or_straight(stuck: Mask) -> Mask:
     """Cameras flag faulty pixels, rows and gaps with the ceiling. A round patch is the beam."""
     labels = ndimage.label(stuck)[0]
     small = np.bincount(labels.ravel())[labels] <= LARGEST_FAULT_PIXELS
-    lines = stuck.all(axis=0, keepdims=True) | stuck.all(axis=1, keepdims=True)
-    flagged: Mask = stuck & (small | lines)
-    return flagged
+    return np.asarray(stuck & (small | _in_whole_lines(stuck)))
 
 
-def _outshining(pattern: NDArray[Any], grid: PixelGrid, frames: int, noise_gain: float) -> Mask:
-    """A lone bright pixel is a fault only where the beam makes discs: else it may be a spot."""
-    disc = rough_disc(pattern, grid)
-    if disc is None or disc.radius < 2 * max(grid.rows.step, grid.columns.step):
-        return np.zeros(pattern.shape, bool)
-    around = np.maximum(ranked_neighbours(pattern, -2), 0)
-    shot_noise = np.sqrt(noise_gain / frames) * np.sqrt(around + noise_gain / frames)
-    hot: Mask = pattern > 3 * around + 8 * shot_noise + 0.1 * disc.height
-    return hot
-
-
-def _silent(survey: Survey, noise_gain: float) -> Mask:
-    """Pixels that never count, although six of their eight neighbours often do."""
-    frames = len(survey.totals)
-    often = ranked_neighbours(survey.mean, 2) > noise_gain * max(TELLING_COUNTS / frames, 0.1)
-    silent: Mask = ~survey.tile_means.any(axis=0) & often & (frames >= FEWEST_FRAMES)
-    return silent
+def _in_whole_lines(mask: Mask) -> Mask:
+    return np.asarray(mask.all(axis=0, keepdims=True) | mask.all(axis=1, keepdims=True))
 
 
 def _on_frame(pixels: tuple[tuple[int, int], ...], grid: PixelGrid) -> Mask:

@@ -20,6 +20,8 @@ class Survey:
     """Statistics of raw frames. A value that is not finite, or is at the ceiling, is unusable."""
 
     ceiling: float
+    largest: float
+    """Of the usable values."""
     tile_means: NDArray[np.float32]
     """(tiles, h, w): the mean of the usable values in each part of the scan."""
     tile_positions: NDArray[np.float64]
@@ -32,6 +34,8 @@ class Survey:
     sample: NDArray[np.float32]
     """(frames, pixels): some of each from all over the scan, with unusable values as zero."""
     sampled_pixels: NDArray[np.intp]
+    full: float
+    """What a value at the ceiling counts as."""
 
     @property
     def mean(self) -> NDArray[np.float32]:
@@ -48,12 +52,6 @@ def frame_slices(count: int, pixels: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def ceiling_of(dtype: np.dtype[Any], saturation_counts: float | None) -> float:
-    if saturation_counts is not None:
-        return saturation_counts
-    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else float(np.finfo(np.float32).max)
-
-
 def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Survey:
     count, *shape = frames.shape
     pixels = shape[0] * shape[1]
@@ -66,19 +64,22 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
     some = np.sort(
         np.random.default_rng(0).choice(pixels, min(pixels, SAMPLE_PIXELS), replace=False)
     )
-    sample, ones = [], np.ones(pixels, np.float32)
+    sample, ones, largest = [], np.ones(pixels, np.float32), -np.inf
     for part in frame_slices(count, pixels):
         raw = frames[part].reshape(-1, pixels)
         with np.errstate(over="ignore"):
             block = raw.astype(np.float32)
         tiles = np.flatnonzero(membership[:, part].any(axis=1))
         members = membership[tiles, part]
-        if not (float(raw.max()) < ceiling and (raw.dtype.kind != "f" or block.min() > -np.inf)):
+        highest = float(raw.max())
+        if not (highest < ceiling and (raw.dtype.kind != "f" or block.min() > -np.inf)):
             finite = np.isfinite(block)
             unusable = ~finite | (block >= ceiling)
             clipped += (unusable & finite).sum(axis=0)
             lacking[tiles] += members @ unusable.astype(np.float32)
             block[unusable] = 0
+            highest = float(block.max())
+        largest = max(largest, highest)
         sums[tiles] += members @ block
         totals[part] = block @ ones
         sample.append(block[-part.start % stride :: stride, some])
@@ -87,6 +88,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
     means = np.where(usable > 0, sums / np.maximum(usable, 1), overall)
     return Survey(
         ceiling=ceiling,
+        largest=largest,
         tile_means=means.reshape(-1, *shape),
         tile_positions=membership @ positions.astype(np.float64) / tile_frames[:, None],
         tile_frames=tile_frames,
@@ -95,6 +97,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
         unusable=lacking.sum(axis=0).astype(np.int64).reshape(shape),
         sample=np.concatenate(sample),
         sampled_pixels=some,
+        full=ceiling,
     )
 
 

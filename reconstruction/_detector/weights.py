@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
 from sparse4d._settings import VirtualDetector
+from sparse4d.reconstruction._detector.outline import offsets_px
 from sparse4d.reconstruction._device import Array, module_of
 
 Floats = NDArray[np.float64]
@@ -17,11 +18,13 @@ Floats = NDArray[np.float64]
 MOMENTS = ("disc sum", "moment y", "moment x")  # no detector's name has a space
 NEEDS_CENTRE = "needs the centre, which the data do not show; declare centre"
 NEEDS_RADIUS = "needs the disc's radius, which the data do not show; declare disc_radius_px"
-NEEDS_SCALE = "needs angles; declare semiangle_mrad or detector_pixel_mrad"
 NOT_READ = "none of its pixels were read; check its angles and the readout"
 
 _LAADF = VirtualDetector(inner=30, outer=60)
 _ABF = VirtualDetector(inner=10, outer=22)
+_FITS_FROM_MRAD, _FITS_TO_MRAD = 17, 33
+_FITTING_LAADF = VirtualDetector(name="laadf_disc", unit="disc", inner=1.2, outer=2)
+_FITTING_ABF = VirtualDetector(name="abf_disc", unit="disc", inner=0.5, outer=1)
 _DPC_SECTORS = ((135.0, 225.0), (315.0, 405.0))
 
 
@@ -41,6 +44,9 @@ class Detectors:
             self.omitted[name] = NOT_READ
 
     def update(self, other: "Detectors") -> None:
+        """Take over the other's detectors, in place of any with the same name."""
+        self.weights = {n: w for n, w in self.weights.items() if n not in other.omitted}
+        self.omitted = {n: why for n, why in self.omitted.items() if n not in other.weights}
         self.weights |= other.weights
         self.omitted |= other.omitted
 
@@ -68,11 +74,6 @@ def _turn(calibration: Calibration) -> tuple[float, float]:
     return round(float(np.cos(angle)), 15), round(float(np.sin(angle)), 15)
 
 
-def _offsets_px(grid: PixelGrid, centre: tuple[float, float]) -> tuple[Floats, Floats]:
-    y, x = np.meshgrid(grid.rows.centres, grid.columns.centres, indexing="ij")
-    return y - centre[0], x - centre[1]
-
-
 def virtual_detectors(
     detectors: Iterable[VirtualDetector], grid: PixelGrid, calibration: Calibration
 ) -> Detectors:
@@ -87,28 +88,66 @@ def standard_detectors(grid: PixelGrid, calibration: Calibration) -> Detectors:
     made.add("laadf", _mask(_LAADF, grid, calibration))
     made.add("abf", _mask(_ABF, grid, calibration))
     made.add("bf", _disc(grid, calibration, None))
+    made.add("dpc", _difference(_ABF, grid, calibration))
+    return made
+
+
+def fitting_detectors(grid: PixelGrid, calibration: Calibration) -> Detectors:
+    """Return `laadf`, `abf` and `dpc` in the disc's own measure, if their fixed angles misfit."""
+    made = Detectors()
+    if misfit_warning(calibration.semiangle_mrad):
+        made = virtual_detectors((_FITTING_LAADF, _FITTING_ABF), grid, calibration)
+        made.add("dpc_disc", _difference(_FITTING_ABF, grid, calibration))
+    return made
+
+
+def misfit_warning(semiangle_mrad: float | None) -> str | None:
+    if semiangle_mrad is None or _FITS_FROM_MRAD <= semiangle_mrad <= _FITS_TO_MRAD:
+        return None
+    flags = " ".join(
+        f"--virtual-detector {d.name}:{d.inner:g}-{d.outer:g}disc"
+        for d in (_FITTING_LAADF, _FITTING_ABF)
+    )
+    return (
+        f"laadf (30 to 60 mrad), abf and dpc (10 to 22 mrad) are for a probe of 20 to 30 mrad. "
+        f"At {semiangle_mrad:.3g} mrad they are not what their names say. Use laadf_disc, abf_disc "
+        f"and dpc_disc, which follow the disc's radius, as with {flags}"
+    )
+
+
+def needs_scale(calibration: Calibration) -> str:
+    """A spot's radius does not link the two angles, so one of them may be there and not help."""
+    if calibration.semiangle_mrad:
+        return "needs angles; declare detector_pixel_mrad"
+    if calibration.detector_pixel_mrad:
+        return "needs the probe's angle; declare semiangle_mrad"
+    return "needs angles; declare semiangle_mrad or detector_pixel_mrad"
+
+
+def _difference(
+    ring: VirtualDetector, grid: PixelGrid, calibration: Calibration
+) -> NDArray[Any] | str:
     ahead, behind = (
-        _mask(_ABF.model_copy(update={"sector_deg": sector}), grid, calibration)
+        _mask(ring.model_copy(update={"sector_deg": sector}), grid, calibration)
         for sector in _DPC_SECTORS
     )
     if isinstance(ahead, str) or isinstance(behind, str):
-        made.add("dpc", ahead)
-    else:
-        made.add("dpc", 1.0 * ahead - behind if ahead.any() and behind.any() else NOT_READ)
-    return made
+        return ahead
+    return 1.0 * ahead - behind if ahead.any() and behind.any() else NOT_READ
 
 
 def moment_detectors(
     grid: PixelGrid, calibration: Calibration, radius_px: float | None
 ) -> Detectors | str:
     """Return the sum and the first moments in sensor pixels, or why there are none."""
+    radius_px = calibration.com_radius_px if radius_px is None else radius_px
     inside = _disc(grid, calibration, radius_px)
     if isinstance(inside, str):
         return inside
     if not inside.any():
         return NOT_READ
     assert calibration.centre
-    y, x = _offsets_px(grid, calibration.centre)
+    y, x = offsets_px(grid, calibration.centre)
     skips = grid.rows.step > grid.rows.width or grid.columns.step > grid.columns.width
     if calibration.disc_radius_px and (skips or disc_is_cut(grid, calibration)):
         # Pixels that lie unevenly about the axis would give vacuum a centre of mass of its own.
@@ -144,7 +183,7 @@ def _disc(
 ) -> NDArray[np.bool_] | str:
     if calibration.centre is None:
         return NEEDS_CENTRE
-    y, x = _offsets_px(grid, calibration.centre)
+    y, x = offsets_px(grid, calibration.centre)
     pixel, semiangle = calibration.detector_pixel_mrad, calibration.semiangle_mrad
     if (
         radius_px is None
@@ -162,19 +201,24 @@ def _mask(
 ) -> NDArray[np.bool_] | str:
     if calibration.centre is None:
         return NEEDS_CENTRE
-    y, x = _offsets_px(grid, calibration.centre)
+    y, x = offsets_px(grid, calibration.centre)
     offset_y, offset_x = detector.offset
-    if detector.unit == "mrad":
-        if calibration.detector_pixel_mrad is None:
-            return NEEDS_SCALE
-        y, x = y * calibration.detector_pixel_mrad, x * calibration.detector_pixel_mrad
+    if detector.unit != "px":
+        if detector.unit == "disc":
+            if calibration.disc_radius_px is None:
+                return NEEDS_RADIUS
+            y, x = y / calibration.disc_radius_px, x / calibration.disc_radius_px
+        elif calibration.detector_pixel_mrad is None:
+            return needs_scale(calibration)
+        else:
+            y, x = y * calibration.detector_pixel_mrad, x * calibration.detector_pixel_mrad
         offset_y, offset_x = onto_detector_axes(offset_y, offset_x, calibration)
     y, x = y - offset_y, x - offset_x
     radius = np.hypot(y, x)  # before the turn, whose rounding would split rings of pixels
     mask = (radius >= detector.inner) & (radius < detector.outer)
     if detector.sector_deg is None:
         return mask
-    if detector.unit == "mrad":
+    if detector.unit != "px":
         y, x = onto_scan_axes(y, x, calibration)
     start, stop = detector.sector_deg
     width = (stop - start) % 360 or 360

@@ -16,10 +16,11 @@ from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._detector.weights import (
     MOMENTS,
     NEEDS_CENTRE,
-    NEEDS_SCALE,
     Detectors,
     centre_of_mass,
+    fitting_detectors,
     moment_detectors,
+    needs_scale,
     standard_detectors,
     virtual_detectors,
 )
@@ -48,6 +49,7 @@ class Imager:
         grid, known = samples.grid, samples.calibration
         scan_shape = samples.coverage.measurement.scan_shape
         made = standard_detectors(grid, known)
+        made.update(fitting_detectors(grid, known))
         made.update(virtual_detectors(settings.virtual_detectors, grid, known))
         moments = moment_detectors(grid, known, settings.com_radius_px)
         if isinstance(moments, str):
@@ -63,7 +65,7 @@ class Imager:
                 made.omitted.setdefault(name, reason)
         if known.semiangle_mrad is None or "bf" in made.omitted:
             for name in _FROM_WAVE:
-                made.omitted.setdefault(name, made.omitted.get("bf", NEEDS_SCALE))
+                made.omitted.setdefault(name, made.omitted.get("bf", needs_scale(known)))
         return cls(grid, scan_shape, known, made, live)
 
     @property
@@ -162,7 +164,7 @@ def _lack(known: Calibration, values: tuple[str, ...], scan_shape: tuple[int, in
     if known.centre is None:
         return NEEDS_CENTRE
     if known.detector_pixel_mrad is None:
-        return NEEDS_SCALE
+        return needs_scale(known)
     if missing := [name for name in values if getattr(known, name) is None]:
         return f"needs {' and '.join(missing)}; declare {'them' if missing[1:] else 'it'}"
     return "needs a scan of at least 2x2 positions" if min(scan_shape) < 2 else None

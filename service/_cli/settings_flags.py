@@ -9,7 +9,7 @@ from sparse4d.service._cli.options import Command, flag_group, panel
 METHOD_NAMES = f"{', '.join(METHODS)}; the default is {DEFAULT_METHOD}."
 _images = panel("Images")
 _bpfa = panel("BPFA (each is chosen from the data if left out)")
-_DETECTOR_FORM = "NAME:INNER-OUTER[px][:sector=FROM,TO][:offset=Y,X]"
+_DETECTOR_FORM = "NAME:INNER-OUTER[px|disc][:sector=FROM,TO][:offset=Y,X]"
 _DISTANCE = r"\d+\.?\d*|\.\d+"
 
 
@@ -38,7 +38,8 @@ def _settings(
     virtual_detector: Annotated[
         list[str] | None,
         _images(
-            "One more image; repeat for several. In mrad, or px: haadf:60-120, "
+            "One more image; repeat for several. In mrad, px or disc radii: haadf:60-120, "
+            "ring:0.5-1disc, "
             "spot:0-3px:offset=10,-4 or wedge:10-22:sector=0,90.",
             metavar="NAME:INNER-OUTER",
         ),
@@ -56,7 +57,7 @@ def _settings(
     bad_pixels: Annotated[
         str | None, _images("auto, none, or sensor pixels such as '1,14;7,3'.")
     ] = None,
-    saturation_counts: Annotated[float | None, _images("Values from here up are missing.")] = None,
+    saturation_counts: Annotated[float | None, _images("The value of a full pixel.")] = None,
     memory_mib: Annotated[int | None, _images("Work space; larger jobs run in pieces.")] = None,
 ) -> Any:
     from sparse4d import Settings
@@ -126,7 +127,7 @@ def _detector(text: str) -> dict[str, Any]:
     )
     name, _, rest = text.partition(":")
     span, *extras = rest.lower().split(":")
-    match = re.fullmatch(rf"\s*({_DISTANCE})\s*[-–,]\s*({_DISTANCE})\s*(mrad|px)?\s*", span)
+    match = re.fullmatch(rf"\s*({_DISTANCE})\s*[-–,]\s*({_DISTANCE})\s*(mrad|px|disc)?\s*", span)
     if not match:
         raise refusal
     fields = {

@@ -69,8 +69,9 @@ def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) 
 
 
 def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> list[_Panel]:
-    virtual = [name for name in images if name not in BUILT_IN_IMAGES][:_MOST_VIRTUAL]
-    ours = [name for name in _PREFERRED if name in images]
+    fitting = (f"{name}_disc" if f"{name}_disc" in images else name for name in _PREFERRED)
+    ours = [name for name in fitting if name in images]
+    virtual = [name for name in images if name not in (*BUILT_IN_IMAGES, *ours)][:_MOST_VIRTUAL]
     panels = []
     visited = images["sampled"] > 0 if "sampled" in images else np.ones(1, bool)
     if origin == "recovered" and not visited.all():

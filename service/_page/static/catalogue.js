@@ -20,13 +20,19 @@ const IMAGES = {
   sampled: { title: "Positions", map: "mask", range: [0, 1], origin: "visited" },
 };
 
+const FITTING = {
+  laadf_disc: { title: "LAADF, fitted to the disc" },
+  abf_disc: { title: "ABF, fitted to the disc" },
+  dpc_disc: { title: "DPC, fitted to the disc", map: "signed" },
+};
+
 export const PATTERN = { map: "heat", log: true, fromZero: true, unclipped: true };
 export const BUILT_IN = Object.keys(IMAGES);
 
 export const styleOf = (name) => ({
   title: name,
   map: "grey",
-  ...(Object.hasOwn(IMAGES, name) ? IMAGES[name] : {}),
+  ...[IMAGES, FITTING].find((styles) => Object.hasOwn(styles, name))?.[name],
 });
 
 // Each is the arguments of `tag`: text, colour and explanation.

@@ -52,10 +52,14 @@ class Panel {
     };
   }
 
-  /** A virtual image of another acquisition gives way to the panel's usual one. */
+  /**
+   * A virtual image of another acquisition gives way to the panel's usual one. Where that one's
+   * fixed angles do not fit the probe, the service adds one that follows the disc.
+   */
   get name() {
-    const known = BUILT_IN.includes(this.chosen) || current.status.images.includes(this.chosen);
-    return known ? this.chosen : this.fallback;
+    const { images } = current.status;
+    if (BUILT_IN.includes(this.chosen) || images.includes(this.chosen)) return this.chosen;
+    return images.includes(`${this.fallback}_disc`) ? `${this.fallback}_disc` : this.fallback;
   }
 
   choose(name) {
@@ -125,7 +129,8 @@ function enlargeButton(root) {
 
 /** Puts an image in the last panel, unless one has it already. */
 export function reveal(name) {
-  if (!panels.some((panel) => panel.chosen === name)) panels.at(-1).choose(name);
+  if (!panels.some((panel) => (panel.chosen ?? panel.fallback) === name))
+    panels.at(-1).choose(name);
 }
 
 function showSeries() {
@@ -139,7 +144,7 @@ function showSeries() {
 }
 
 export function startPanels() {
-  const names = saved.get() ?? DEFAULT_IMAGES;
+  const names = saved.get() ?? [];
   panels.push(...DEFAULT_IMAGES.map((usual, index) => new Panel(names[index], usual)));
   $("#panels").append(...panels.map((panel) => panel.picture.root));
   current.measuredOnly = $("#measured-only").checked = Boolean(savedSwitch.get());

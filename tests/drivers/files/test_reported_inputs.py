@@ -74,7 +74,7 @@ def test_our_own_file_of_a_whole_series_gives_the_pass_that_is_asked_for(tmp_pat
         positions = np.array([(0, n) for n in range(4)], np.int32)
         check = np.arange(4) == number
         measured = Measurement(CUBE[number], positions, (1, 4), recorded_grid((5, 7)), check)
-        return PassFrames(number, measured, (positions[:1], CUBE[number, :1] + 1))
+        return PassFrames(number, measured, [(positions[:1], CUBE[number, :1] + 1)])
 
     write_frames(tmp_path / "a.h5", [one(n) for n in range(3)], Optics(), {}, numbered=True)
     with pytest.raises(InputError, match="passes 0 to 2; choose one with --pass"):

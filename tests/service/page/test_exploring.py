@@ -204,3 +204,13 @@ def test_the_history_shows_opens_downloads_and_deletes(page, client, joint):
     page.provoked += ["404"]
     page.goto(f"{client.url}/#/acquisitions/{doomed.id}")
     expect(page.locator("#nothing")).to_contain_text(doomed.id)
+
+
+def test_under_a_narrow_probe_the_panels_show_the_detectors_that_fit(page, client):
+    narrow = {"semiangle_mrad": 3, "detector_pixel_mrad": 0.1}
+    acquisition = client.acquire(SMALL | {"optics": narrow}, reconstruction=QUICK)
+    show(page, client, acquisition)
+    expect(page.locator("#warnings")).to_contain_text("abf_disc:0.5-1disc")
+    assert likeness(panel(page, "abf_disc"), acquisition.image("abf_disc").data) > 0.97
+    panel(page, "abf_disc").locator("select").select_option("abf")
+    expect(panel(page, "abf")).to_contain_text("of its pixels were read")

@@ -1,0 +1,148 @@
+"""Full counters, gaps between chips and faulty clusters, on whole scans and while one runs."""
+
+import numpy as np
+import pytest
+
+from sparse4d import Optics, Readout, Settings
+from sparse4d._measurement import Measurement
+from sparse4d._readout import pixel_grid, recorded_grid, reduce_frames
+from sparse4d.reconstruction import reconstruct
+from sparse4d.reconstruction._pipeline.live import Live
+from tests.reconstruction.imaging import scenes
+from tests.reconstruction.imaging.scenes import OPTICS, correlation, lattice, warned
+
+EXACT = Settings(method="none", correct=())
+UNTURNED = Optics(rotation_deg=0).over(OPTICS)
+SHAPE = 20, 24
+
+
+def counts(electrons=2e4):
+    return scenes.counted(scenes.scan(lattice, SHAPE), electrons)
+
+
+def whole(data, settings=EXACT, **more):
+    return reconstruct(data, optics=UNTURNED, settings=settings, **more)
+
+
+def live(data, settings=EXACT):
+    """Calibrate on the first frames, and carry that over to the rest."""
+    frames, positions = data.reshape(-1, *data.shape[2:]), np.argwhere(np.ones(SHAPE))
+    following, grid = Live(UNTURNED, settings), recorded_grid(data.shape[2:])
+    following.update(Measurement(frames[:300], positions[:300], SHAPE, grid))
+    return following.update(Measurement(frames, positions, SHAPE, grid))
+
+
+@pytest.mark.parametrize("run", [whole, live])
+@pytest.mark.parametrize(("bits", "dtype"), [(6, "u1"), (12, "u2"), (12, "f4")])
+def test_a_full_counter_is_saturation_without_being_declared(run, bits, dtype):
+    top = 2**bits - 1
+    result = run(np.minimum(counts(150 * top), top).astype(dtype))
+    assert (13, 15) in result.report.calibration.saturated_pixels
+    assert result.report.calibration.centre == pytest.approx((13, 15), abs=0.1)
+    assert warned(result, "Saturated")
+
+
+def test_a_largest_count_that_happens_to_be_63_is_not_saturation():
+    data = counts(3000)
+    assert data.max() < 63
+    data[3, 4, 13, 15] = 63
+    assert whole(data).report.warnings == ()
+
+
+def binned(data, **settings):
+    readout, sensor = Readout(binning=2), data.shape[2:]
+    frames = data.reshape(-1, *sensor)
+    sums = reduce_frames(frames, recorded_grid(sensor), pixel_grid(readout, sensor))
+    chosen = Settings(method="none", correct=(), **settings)
+    return whole(sums.reshape(*SHAPE, *sums.shape[1:]), chosen, readout=readout)
+
+
+def test_the_ceiling_is_a_pixels_and_not_a_bins():
+    data = counts(3000).astype("u1")
+    result = binned(data, saturation_counts=63)
+    assert result.mean_pattern.max() > 63
+    assert not warned(result, "aturated")
+    np.testing.assert_array_equal(result.images["bf"], binned(data).images["bf"])
+    assert warned(binned(np.minimum(counts(1e4), 63), saturation_counts=63), "Saturated")
+
+
+def test_a_bin_that_is_marked_as_full_does_not_count_as_billions():
+    data = np.minimum(counts(4e4), 255).astype("u1")
+    result = binned(data)
+    assert warned(result, "Saturated")
+    assert 0.5 < result.images["bf"].mean() / data.sum(axis=(2, 3)).mean() < 1
+
+
+GAPS = {
+    "dark": lambda values: 0 * values,
+    "dim": lambda values: values // 3,
+    "bright": lambda values: 3 * values,
+    "flagged": lambda values: 2**32 - 1,
+    "flagged below the top": lambda values: 2**32 - 2,
+    "not a number": lambda values: np.nan,
+    "negative": lambda values: -1,
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "run"), [*((kind, whole) for kind in GAPS), ("dark", live), ("bright", live)]
+)
+def test_a_cross_through_the_disc_biases_nothing(kind, run):
+    clean = counts()
+    data = clean.astype({"not a number": "f4", "negative": "i4"}.get(kind, "u4"))
+    for gap in (np.s_[:, :, 9:11], np.s_[:, :, :, 17:19]):
+        data[gap] = GAPS[kind](clean[gap])
+    result, expected = run(data), run(clean)
+    found = result.report.calibration
+    assert found.centre == pytest.approx((13, 15), abs=0.05)
+    assert found.disc_radius_px == pytest.approx(expected.report.calibration.disc_radius_px, 0.01)
+    assert len(result.report.warnings) == 1 and warned(result, "2 rows and 2 columns")
+    for name in ("com_y", "com_x"):
+        assert abs(np.mean(result.images[name] - expected.images[name])) < 0.25  # 0.05 pixels
+        assert correlation(result.images[name], expected.images[name]) > 0.97
+    assert result.images["bf"].mean() == pytest.approx(expected.images["bf"].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("run", [whole, live])
+@pytest.mark.parametrize(
+    ("where", "value"),
+    [
+        (np.s_[2:4, 26:28], 2000),
+        (np.s_[2:5, 26:29], 65535),
+        (np.s_[22:27, 1:6], 900),
+        (np.s_[12:14, 14:16], 5000),
+    ],
+)
+def test_a_hot_cluster_is_not_the_disc(run, where, value):
+    data, hot = counts(), np.zeros((28, 32), bool)
+    expected, hot[where] = run(data), True
+    data[:, :, hot] = value
+    result = run(data)
+    found = result.report.calibration
+    assert found.hot_pixels == tuple(map(tuple, np.argwhere(hot).tolist()))
+    assert found.centre == pytest.approx((13, 15), abs=0.05)
+    assert correlation(result.images["phase"], expected.images["phase"]) > 0.99
+
+
+def test_a_dead_cluster_in_the_disc_is_filled():
+    data = counts()
+    data[:, :, 10:13, 16:18] = 0
+    result = whole(data)
+    assert len(result.report.calibration.dead_pixels) == 6
+    assert abs(np.mean(result.images["com_x"] - whole(counts()).images["com_x"])) < 0.05
+
+
+def test_an_offset_that_was_not_subtracted_is_pointed_out():
+    data = counts() + 100
+    assert warned(whole(data), "give a dark reference")
+    assert not warned(whole(data, dark=np.full((28, 32), 100)), "even level")
+
+
+@pytest.mark.parametrize("run", [whole, live])
+def test_a_frame_without_a_finite_value_is_empty(run):
+    data = counts().astype("f4")
+    data[18, 3] = np.nan
+    result = run(data)
+    assert warned(result, "Empty frames: 1.")
+    assert np.argwhere(np.isnan(result.images["com_x"])).tolist() == [[18, 3]]
+    assert np.isfinite(result.images["phase"]).all()
