@@ -25,7 +25,7 @@ from sparse4d.reconstruction._numerics.slices import Indices
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
 FEWEST_FRAMES = 128
-_MOST_FITTED = 8192
+_MOST_FITTED, _MOST_CONFIRMED = 8192, 512
 _FRAMES_A_COMPONENT = 16
 _LEAST_RMS, _MOST_RMS = 0.003, 0.35
 _STRATA = 4  # of brightness: the current flickers alike in all of them
@@ -64,7 +64,7 @@ class _Trend:
 class _Regression:
     """The brightness, as the specimen's part and the trend's."""
 
-    components: int
+    mean_shape: Floats
     trend: _Trend | None
     weights: Floats
 
@@ -74,12 +74,17 @@ class _Regression:
     ) -> Self:
         """`weights` has a column for the brightness, and then one for each balance."""
         components = min(features.shapes.shape[1], len(rows) // _FRAMES_A_COMPONENT)
-        empty, some = cls(components, trend, np.zeros(0)), features.part(rows)
+        some = features.part(rows)
+        empty = cls(some.shapes[:, :components].mean(axis=0), trend, np.zeros(0))
         known = np.column_stack(empty._bases(some, places[rows]))
         sizes = np.linalg.norm(known, axis=0) + 1e-30
         known /= sizes
-        wanted = known.T @ np.column_stack([some.brightness, some.balances])
-        weights = np.linalg.solve(known.T @ known + 1e-9 * np.eye(len(sizes)), wanted)
+        inverse = np.linalg.inv(known.T @ known + 1e-9 * np.eye(len(sizes)))
+        weights = inverse @ (known.T @ np.column_stack([some.brightness, some.balances]))
+        # Strong flicker is fitted in part by chance, and would come back as the specimen's.
+        chance = np.diag(inverse) * np.var(some.brightness - known @ weights[:, 0])
+        kept = np.maximum(1 - chance / (weights[:, 0] ** 2 + 1e-30), 0)
+        weights[1 : 1 + components, 0] *= kept[1 : 1 + components]
         return replace(empty, weights=weights / sizes[:, None])
 
     def parts(self, features: Features, places: Indices) -> tuple[Floats, Floats, Floats]:
@@ -91,7 +96,8 @@ class _Regression:
         return specimen[:, 0], trend[:, 0], rests
 
     def _bases(self, features: Features, places: Indices) -> tuple[Floats, Floats]:
-        shapes = np.column_stack([np.ones(len(places)), features.shapes[:, : self.components]])
+        shapes = features.shapes[:, : len(self.mean_shape)] - self.mean_shape
+        shapes = np.column_stack([np.ones(len(places)), shapes])
         return shapes, self.trend.basis(places) if self.trend else shapes[:, :0]
 
 
@@ -179,6 +185,11 @@ class _Flicker:
         variance, lowest = float(np.median(variances)), variances.min()
         if not least < lowest < _MOST_RMS**2 or variances.max() > _MOST_UNEVEN * doubt * lowest:
             return None
+        # A regression on noisy shapes can add a scatter that the totals themselves do not have.
+        totals = Predictor((rests[:, :1] + specimen[:, None]).astype(np.float32))
+        some = tested[:_MOST_CONFIRMED]
+        if _variance(totals.tuned(positions, some, _KERNELS).errors(positions, some)) < lowest / 2:
+            return None
         return cls(float(variance - noises.min()) ** 0.5, predictor, _OUTLIER * variance**0.5)
 
     def among(self, rest: Floats, positions: Floats) -> Floats:
@@ -189,7 +200,7 @@ class _Flicker:
             shared = rest - own[:, 0] / shares
             # Neighbours understate the specimen's contrast, and flicker does not go with that.
             rest = own[:, 0] - shared * (own[:, 0] @ shared) / (shared @ shared + 1e-30)
-        return np.where(np.abs(rest) < self.largest, rest, 0)
+        return np.where(np.abs(np.expm1(rest)) < self.largest, rest, 0)
 
 
 def _variance(values: Floats) -> Floats:

@@ -93,7 +93,9 @@ class FeatureReader:
         totals = _bounded(values[:, :1], self.typical_total)
         values = values[:, 1:] / totals
         brightness = np.log(totals[:, 0] / self.typical_total)
-        return Features(values[:, _BALANCES:], brightness, values[:, :_BALANCES])
+        return Features(
+            values[:, _BALANCES:] * self.typical_total, brightness, values[:, :_BALANCES]
+        )
 
 
 _READ: WeakKeyDictionary[FrameTable, tuple[FeatureReader, Features] | None] = WeakKeyDictionary()

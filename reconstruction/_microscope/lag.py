@@ -12,7 +12,7 @@ from sparse4d._optics import Optics
 from sparse4d.reconstruction._detector.geometry import CalibrationDraft
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.features import Floats, features_of
-from sparse4d.reconstruction._microscope.motion import FEWEST_FRAMES, Trial
+from sparse4d.reconstruction._microscope.motion import FEWEST_FRAMES, LOST, Trial
 from sparse4d.reconstruction._microscope.neighbours import Misses
 from sparse4d.reconstruction._microscope.unchecked import (
     FEATURELESS,
@@ -24,6 +24,7 @@ from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
 _MOST_LAG_FRAMES = 10
+_LONG_LAGS_FRAMES = (0.6, 1.2, 2.5)  # to start from, where the slope at zero cannot be trusted
 _NUDGE_FRAMES = 0.02
 _CLEARLY_OTHER = 0.3  # of the larger of two lags
 _LONGEST_JUMP_PX = 6000
@@ -109,9 +110,13 @@ class Lag:
             return replace(self, unchecked=FEATURELESS)
         none = _Lagging(samples.positions, order, 0, self.detail_px)
         trial = Trial.of(features, none.positions)
-        if not (self.declared or trial.screen(none)[0]):
+        (suspicious, misses), start = trial.screen(none), none
+        if np.mean(misses.errors**2) > LOST:
+            guesses = [replace(none, lag_frames=frames) for frames in _LONG_LAGS_FRAMES]
+            start = min([none, *guesses], key=lambda guess: trial.missed(guess.positions))
+        if start is none and not (suspicious or self.declared):
             return replace(self, measured=0)
-        best, trial = trial.fit(none)
+        best, trial = trial.fit(start)
         assumed = replace(best, lag_frames=self.declared or 0)
         better = trial.prefers(best.positions, assumed.positions)
         apart = abs(best.lag_frames - assumed.lag_frames)

@@ -10,10 +10,11 @@ from sparse4d.reconstruction._microscope.neighbours import Misses, Predictor
 from sparse4d.reconstruction._numerics.slices import Indices
 
 FEWEST_FRAMES = 48
+LOST = 0.5  # neighbours that miss this share give slopes that say little
 _MOST_TARGETS = 1024
 _SCREENED_TARGETS = 512
-_SUSPICIOUS = 3.0  # standard errors of the misses' slope
-_SIGNIFICANT = 3.5  # standard errors of the gain on frames that the fit has not seen
+_SUSPICIOUS, _SUSPICIOUS_IF_LOST = 3.0, 2.0  # standard errors of the misses' slope
+_SIGNIFICANT = 3.0  # standard errors of the gain on frames that the fit has not seen
 _LEAST_GAIN = 0.004  # of the cost: about a fiftieth of the squared misses
 _MOST_STEPS = 12
 _SETTLED_GAPS = 0.01
@@ -60,7 +61,8 @@ class Trial:
         misses = self.predictor.misses(motion.positions, self.fitted[:_SCREENED_TARGETS])
         slopes = _normal_equations(misses, motion.ways(misses))[1]
         scatter = np.sqrt((slopes**2).sum(axis=0)) + 1e-30
-        return bool((np.abs(slopes.sum(axis=0)) > _SUSPICIOUS * scatter).any()), misses
+        enough = _SUSPICIOUS_IF_LOST if np.mean(misses.errors**2) > LOST else _SUSPICIOUS
+        return bool((np.abs(slopes.sum(axis=0)) > enough * scatter).any()), misses
 
     def fit(self, motion: Kind) -> tuple[Kind, Self]:
         """Return the nearest best motion, and the trial with a predictor that suits it."""
@@ -81,15 +83,21 @@ class Trial:
         return motion, replace(self, predictor=predictor)
 
     def prefers(self, new: Floats, old: Floats) -> bool:
-        """Whether the `new` positions predict the tested frames significantly better."""
+        """Whether the `new` positions predict the tested frames significantly better.
+
+        They must also beat a predictor that suits the `old` ones, and the plain mean: scattering
+        frames that never predicted each other lowers the misses too.
+        """
         targets = self._among_witnesses(self._among_witnesses(self.tested, new), old)
         if len(targets) < FEWEST_FRAMES // 4:
             return False
-        after, before = (self.predictor.errors(at, targets) ** 2 for at in (new, old))
-        unit = np.median(after + before, axis=0) / 2 + 1e-12
-        gains = _cost(before / unit) - _cost(after / unit)
-        doubt = _SIGNIFICANT * gains.std() / len(gains) ** 0.5
-        return bool(gains.mean() > max(doubt, _LEAST_GAIN))
+        predictor = self.predictor
+        after = predictor.errors(new, targets)
+        return (
+            _is_smaller(after, predictor.features[targets])
+            and _is_smaller(after, predictor.errors(old, targets))
+            and _is_smaller(after, predictor.tuned(old, self.fitted).errors(old, targets))
+        )
 
     def missed(self, positions: Floats) -> float:
         """Return the share of the features' variance that the neighbours do not predict."""
@@ -103,6 +111,12 @@ class Trial:
         field, at = positions[: self.predictor.witnesses], positions[targets]
         inside = (at >= field.min(axis=0)) & (at <= field.max(axis=0))
         return np.asarray(targets[inside.all(axis=1)])
+
+
+def _is_smaller(errors: Floats, others: Floats) -> bool:
+    unit = np.median(errors**2 + others**2, axis=0) / 2 + 1e-12
+    gains = _cost(others**2 / unit) - _cost(errors**2 / unit)
+    return bool(gains.mean() > max(_SIGNIFICANT * gains.std() / len(gains) ** 0.5, _LEAST_GAIN))
 
 
 def _cost(squares: Floats) -> Floats:

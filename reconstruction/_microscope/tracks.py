@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from sparse4d.reconstruction._microscope.features import Floats
 from sparse4d.reconstruction._microscope.matching import likely_shifts
-from sparse4d.reconstruction._microscope.motion import Trial
+from sparse4d.reconstruction._microscope.motion import LOST, Trial
 from sparse4d.reconstruction._microscope.neighbours import Misses
 from sparse4d.reconstruction._numerics.slices import Indices
 
@@ -19,7 +19,6 @@ _FRAMES_A_TERM = 400
 _LEAST_ROUGHNESS = 0.1  # of a term's variance, between neighbours
 _ROUGHNESS_FRAMES = 2048
 _SLABS = 8  # of time, which are matched to each other
-_LOST = 0.5  # neighbours that miss this share give slopes that may lead nowhere
 _UNMATCHED = 0.6  # of what an exposure's own frames predict of each other
 
 
@@ -78,6 +77,11 @@ class _Drifting:
         moved = self.exposure.positions + self.track.at(self.exposure.places)
         return np.concatenate([self.fixed, moved])
 
+    @property
+    def stays_in_view(self) -> bool:
+        field_px = np.ptp(self.exposure.positions, axis=0).max()
+        return bool(np.ptp(self.track.at(self.exposure.places), axis=0).max() < field_px / 2)
+
     def ways(self, misses: Misses) -> Floats:
         count = self.free.shape[1]
         ways = np.zeros((len(self.positions), 2, 2 * count), np.float32)
@@ -116,15 +120,17 @@ def own_track(exposure: Exposure, free: Floats) -> Track:
     still = _Drifting(np.zeros((0, 2)), exposure, exposure.still, free)
     trial, start = Trial.of(exposure.features, still.positions), still
     suspicious, misses = trial.screen(still)
-    if np.mean(misses.errors**2) > _LOST:
+    if np.mean(misses.errors**2) > LOST:
         slabs = np.array_split(np.argsort(exposure.places), _SLABS)
         shifts = likely_shifts(exposure.features, exposure.positions, slabs)
         guesses = [still.on(still.track.plus(1, shift * _SLABS / 2)) for shift in shifts]
+        guesses = [guess for guess in guesses if guess.stays_in_view]
         start = min([still, *guesses], key=lambda guess: trial.missed(guess.positions))
     if start is still and not suspicious:
         return still.track
     best, trial = trial.fit(start)
-    return best.track if trial.prefers(best.positions, still.positions) else still.track
+    shown = best.stays_in_view and trial.prefers(best.positions, still.positions)
+    return best.track if shown else still.track
 
 
 def registered(exposure: Exposure, assumed: Track, earlier: Exposure) -> tuple[Track, bool]:
@@ -143,7 +149,7 @@ def registered(exposure: Exposure, assumed: Track, earlier: Exposure) -> tuple[T
     best, trial = _better(best, replace(best, free=np.eye(TERMS, terms)), trial)
     among_earlier = Trial.of(earlier.features, earlier.positions).missed(earlier.positions)
     explained = 1 - trial.missed(best.positions)
-    return best.track, among_earlier > _LOST or explained > _UNMATCHED * (1 - among_earlier)
+    return best.track, among_earlier > LOST or explained > _UNMATCHED * (1 - among_earlier)
 
 
 def _better(best: _Drifting, guess: _Drifting, trial: Trial) -> tuple[_Drifting, Trial]:

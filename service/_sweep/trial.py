@@ -121,7 +121,10 @@ class Trial:
                         "it must stay unchanged, at the same path on every worker"
                     )
                 measurement = sample(recording, copy, self.scan, self.factor)
-                result = analyse(measurement, self.optics, self.settings, device=device)
+                # The reference has the recording's faults too, and this list was never its path.
+                correct = tuple(fault for fault in self.settings.correct if fault == "lens")
+                settings = self.settings.model_copy(update={"correct": correct})
+                result = analyse(measurement, self.optics, settings, device=device)
         except InputError as error:
             raise InputError(f"at {self.point}: {error}") from None
         virtual = (detector.name for detector in self.settings.virtual_detectors)

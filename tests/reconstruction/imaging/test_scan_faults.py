@@ -120,6 +120,15 @@ def test_a_drift_that_is_not_corrected_is_not_blamed_on_the_dose():
     assert not warned(result, "too sparse")
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_frames_too_far_apart_to_predict_each_other_show_no_fault(seed):
+    scan = Scan(shape=(256, 256), ratio=0.0046, order="progressive", seed=seed)
+    positions = scan_list(scan).positions
+    frames = np.random.default_rng(seed).permutation(scanned().frames)[: len(positions)]
+    given = replace(measured(positions, frames), scan_shape=scan.shape)
+    assert found(made(given)) == {}
+
+
 def test_row_by_row_a_drift_is_not_guessed():
     assert found(made(scanned(drift_nm=(0.06, -0.08)))) == {}
 
