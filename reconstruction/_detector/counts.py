@@ -1,6 +1,6 @@
 """Turn raw frames into counts on a common centre."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,7 @@ class PixelCorrection:
     drift: NDArray[np.float64] | None = None
     """(scan axis, detector axis), in frame pixels a scan step."""
     still_at: tuple[float, float] = (0, 0)
+    _uploaded: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __bool__(self) -> bool:
         steps = self.dark, self.gain, self.limits, self.masked, self.highest, self.drift
@@ -47,17 +48,17 @@ class PixelCorrection:
         with np.errstate(over="ignore", invalid="ignore"):
             counts = raw.astype(np.float32)
             if self.limits is not None:
-                usable = xp.isfinite(counts) & (counts < xp.asarray(self.limits))
+                usable = xp.isfinite(counts) & (counts < self._on(xp, self.limits))
             if self.highest is not None:
                 counts = xp.minimum(counts, np.float32(self.highest))
             if self.dark is not None:
-                counts -= xp.asarray(self.dark)
+                counts -= self._on(xp, self.dark)
             if self.gain is not None:
-                counts *= xp.asarray(self.gain)
+                counts *= self._on(xp, self.gain)
         if self.limits is not None:
             counts = self._fill_unusable(counts, usable, xp)
         if self.masked is not None:
-            targets, sources, weights = map(xp.asarray, self._neighbours)
+            targets, sources, weights = (self._on(xp, part) for part in self._neighbours)
             flat = counts.reshape(len(counts), -1)
             flat[:, targets] = (flat[:, sources] * weights).sum(axis=2)
             counts = flat.reshape(counts.shape)
@@ -67,10 +68,16 @@ class PixelCorrection:
                 counts = _shift(counts, shifts[:, axis], axis + 1, xp)
         return counts
 
+    def _on(self, xp: ArrayModule, own: Array) -> Array:
+        """Send each of its arrays to a GPU only once."""
+        if xp is not np and id(own) not in self._uploaded:
+            self._uploaded[id(own)] = xp.asarray(own)
+        return own if xp is np else self._uploaded[id(own)]
+
     def _fill_unusable(self, counts: Array, usable: Array, xp: ArrayModule) -> Array:
-        typical = xp.asarray(self.typical)
+        typical = self._on(xp, self.typical)
         if self.masked is not None:
-            usable = usable & ~xp.asarray(self.masked)
+            usable = usable & ~self._on(xp, self.masked)
         seen = xp.where(usable, counts, np.float32(0)).sum(axis=(1, 2), keepdims=True)
         expected = (usable * typical).sum(axis=(1, 2), keepdims=True)
         brightness = seen / xp.where(expected > 0, expected, np.float32(np.inf))

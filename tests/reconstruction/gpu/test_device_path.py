@@ -11,6 +11,7 @@ from sparse4d import BpfaSettings, Optics, Settings, VirtualDetector
 from sparse4d._readout import recorded_grid
 from sparse4d.reconstruction import inpaint
 from sparse4d.reconstruction._methods.inpainting import tiles
+from sparse4d.reconstruction._numerics import slices
 from sparse4d.reconstruction._pipeline import Live, analyse, self_check
 from sparse4d.reconstruction._pipeline.selection import select_device
 from sparse4d.reconstruction._pipeline.self_check import BPFA, OPTICS, TOLERANCES, small_scan
@@ -215,3 +216,12 @@ def test_larger_frames_take_no_more_launches_or_waits(method):
         return np.array([COSTS["launches"], COSTS["synchronisations"]])
 
     assert (costs(*wide_scan()) <= costs(small_scan(), OPTICS)).all() and COSTS["launches"] > 50
+
+
+def test_dark_and_gain_go_up_once_however_many_slices_there_are(monkeypatch):
+    monkeypatch.setattr(slices, "MOST_PIECE_VALUES", 20_000)
+    references = {"dark": np.full((15, 17), 3, "f4"), "gain": np.full((15, 17), 0.5, "f4")}
+    with stand_in_installed():
+        analyse(replace(small_scan(), **references), OPTICS, settings("none"), device=GPU)
+    assert sum(way == "pinned" for way, _ in TRAFFIC) > 2
+    assert TRAFFIC.count(("pageable", (15, 17))) == 2
