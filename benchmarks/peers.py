@@ -65,7 +65,9 @@ def main():
     cores, pixel, semiangle = int(given["cores"]), given["pixel_mrad"], given["semiangle_mrad"]
     repeats = int(sys.argv[3]) + 1  # in the first run a peer compiles
     inline, found = Context(InlineJobExecutor(inline_threads=cores)), {}
-    sparse = inline.load("memory", data=given["frames"][None], sig_dims=2)
+    # Its centre of mass wants a scan of two axes.
+    frames = given["frames"].reshape(64, -1, *given["frames"].shape[1:])
+    sparse = inline.load("memory", data=frames, sig_dims=2)
     work = detectors(sparse.shape.sig, pixel * given["factor"], semiangle)
     found["same frames"] = seconds(lambda: inline.run_udf(sparse, work), repeats)
     if find_spec("ptychography40"):

@@ -70,6 +70,7 @@ def stage_seconds(measurement, optics):
     whole_s = profile.runcall(final_seconds, measurement, optics, 1)
     calls = pstats.Stats(profile).get_stats_profile().func_profiles
     spent = {stage: calls[function].cumtime for stage, function in STAGES.items()}
+    spent["Recovery"] -= calls["standard_weights"].cumtime  # it asks for them
     return spent | {"Other images, quality and report": whole_s - sum(spent.values())}
 
 

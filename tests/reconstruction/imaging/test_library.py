@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sparse4d import InputError, Readout, Settings
+from sparse4d import BpfaSettings, InputError, Readout, Settings
 from sparse4d.reconstruction import inpaint, reconstruct
 from tests.reconstruction.imaging import scenes
 from tests.reconstruction.imaging.scenes import DECLARED, lattice, warned
@@ -101,3 +101,29 @@ def test_inpaint_fills_what_was_not_measured_and_never_looks_at_it():
     for bad, words in ((mask.T, "mask of that shape"), (0 * mask, "marks no finite pixel")):
         with pytest.raises(InputError, match=words):
             inpaint(image, bad)
+
+
+@pytest.mark.parametrize(
+    ("method", "bpfa", "expected"),
+    [
+        ("joint", {"patch": 6, "atoms": 8, "seed": 3}, None),
+        (
+            "joint",
+            {"patch": 6, "a": 2, "epochs": 3},
+            "bpfa.a (--prior-a), bpfa.epochs (--epochs). ",
+        ),
+        ("interpolate", {"seed": 1}, "(--bpfa-seed). Only the method joint or per-pixel does."),
+    ],
+)
+def test_a_setting_that_the_method_does_not_use_is_warned_of(method, bpfa, expected):
+    frames = np.random.default_rng(0).poisson(9, (6, 7, 4, 5))
+    report = reconstruct(frames, settings=Settings(method=method, bpfa=bpfa)).report
+    found = [expected in warning for warning in report.warnings if "does not use" in warning]
+    assert found == [True] * bool(expected)
+
+
+def test_inpaint_logs_that_warning_and_the_setting_changes_nothing(caplog):
+    image, mask = scenes.truth(lattice, SHAPE), np.random.default_rng(0).random(SHAPE) < 0.3
+    filled = inpaint(image, mask, settings=BpfaSettings(b=50))
+    assert "does not use bpfa.b (--prior-b). Only the method per-pixel does." in caplog.text
+    np.testing.assert_array_equal(filled, inpaint(image, mask))
