@@ -33,7 +33,7 @@ def commands(work):
     flags = [f"--{name.replace('_', '-')}={getattr(optics, name)}" for name in OPTICS]
     return {
         "`reconstruct`": ["reconstruct", "frames.npy", *where, "--recorded-factor=4", *flags],
-        "`plan`": ["plan"],
+        "`plan`": ["plan", "--out=plan.csv"],
         "`per-pixel` on four pixels": ["reconstruct", "four.npy", *where, "--method=per-pixel"],
     }
 
