@@ -62,14 +62,18 @@ def exposed(order, faults, ratio=0.0625, dwell=1):
 
 
 @functools.cache
-def reference():
-    """Return a faultless scan's images, from four times the positions and 16 times the dwell."""
-    return analyse(*exposed("serpentine", {}, 0.25, 16), UNCHECKED).images
+def reference(thin=False):
+    """Return a faultless scan's images, from four times the positions and 16 times the dwell.
+
+    Under any lens at all, the simulated detector plays a `thin` model of the specimen.
+    """
+    faults = {"defocus_nm": 1e-3} if thin else {}
+    return analyse(*exposed("serpentine", faults, 0.25, 16), UNCHECKED).images
 
 
-def psnr_db(result, name):
+def psnr_db(result, name, thin=False):
     """Drift leaves the origin open and decay the scale, so both are fitted."""
-    wanted, spline = reference()[name][INNER], ndimage.spline_filter(result.images[name])
+    wanted, spline = reference(thin)[name][INNER], ndimage.spline_filter(result.images[name])
 
     def error(shift):
         image = ndimage.shift(spline, shift, prefilter=False, mode="nearest")[INNER]

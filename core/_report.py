@@ -50,6 +50,8 @@ class Quality(Model):
     """How well an image is expected to match one from all positions."""
 
     psnr_db: float
+    resolution_nm: float | None = None
+    """Of the phase alone: the finest period at which it holds more signal than error."""
 
 
 class Report(Model):

@@ -29,6 +29,15 @@ class Readings:
     """For each held-out frame, without it."""
 
 
+@dataclass(frozen=True)
+class Wave:
+    values: Array
+    """The object, on the whole scan."""
+    measured: Array | None = None
+    predicted: Array | None = None
+    """(the phase's detectors, held out): what they read, and what the other frames predict."""
+
+
 def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Readings:
     xp, exact = samples.frames.xp, recovered.is_raw and not imager.live
     measured = samples.frames.measure(imager.matrix, np.float64 if exact else np.float32)
@@ -42,19 +51,23 @@ def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Re
 
 def object_wave(
     imager: Imager, samples: Samples, recovered: Recovered, readings: Readings, work: Workspace
-) -> Array | None:
+) -> Wave | None:
     """Return it by Wigner distribution deconvolution, if the calibration allows."""
     frames, known, shape, xp = samples.frames, samples.calibration, imager.scan_shape, work.xp
     if not imager.has_wave:
         return None
     if recovered.is_raw and not imager.live:
         probe, passed = Probe.on(samples.grid, known), Frequencies.passed(shape, known)
-        return exact_wave(frames, samples.mean, probe, passed, work.budget_bytes, work.progress)
-    wdd, top = imager.wdd, samples.coverage.rows.start
+        exact = exact_wave(frames, samples.mean, probe, passed, work.budget_bytes, work.progress)
+        return Wave(exact)
+    wdd, top, held_out = imager.wdd, samples.coverage.rows.start, xp.asarray(samples.held_out)
     if imager.live:
-        images = readings.images[len(imager.detectors.weights) :]
-        whole = filled(images) if recovered.is_raw else images
-        return wdd.frequencies.object_wave(wdd.spectrum(whole, top=top))
+        own = slice(len(imager.detectors.weights), None)
+        whole = filled(readings.images[own]) if recovered.is_raw else readings.images[own]
+        wave = wdd.frequencies.object_wave(wdd.spectrum(whole, top=top))
+        if readings.predicted is None:
+            return Wave(wave)
+        return Wave(wave, readings.measured[own][:, held_out], readings.predicted[own])
     measured = frames.each(wdd.read)
 
     def share(part: slice) -> Array:
@@ -68,4 +81,8 @@ def object_wave(
     for done, made in enumerate(stream(share, parts, xp), 1):
         spectrum += made
         work.progress(done / len(parts))
-    return wdd.frequencies.object_wave(spectrum)
+    wave = wdd.frequencies.object_wave(spectrum)
+    if readings.predicted is None:
+        return Wave(wave)
+    predicted = recovered.predict_held_out(xp.asarray(wdd.weights()), measured)
+    return Wave(wave, measured[held_out].T, predicted)

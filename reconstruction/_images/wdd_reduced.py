@@ -39,6 +39,8 @@ FINAL, LIVE = Detail(176, 22), Detail(20, 11)
 @dataclass(frozen=True, eq=False)
 class ReducedWdd:
     frequencies: Frequencies
+    probe: Probe
+    """On the bins."""
     down: Matrix
     across: Matrix
     """(bins, pixels): these two bin a frame's rows and columns around the disc."""
@@ -123,7 +125,10 @@ def _build(
     on_square = np.zeros((window.size, basis.shape[1]), np.float32)
     on_square[window.ravel()] = basis
     table = np.ascontiguousarray(kernels(shifts, basis).T)
-    return ReducedWdd(frequencies, down[rows], across[columns], on_square, table, nodes, shares)
+    probe = replace(probe, y=probe.y[rows], x=probe.x[columns])
+    return ReducedWdd(
+        frequencies, probe, down[rows], across[columns], on_square, table, nodes, shares
+    )
 
 
 forget_geometries = _build.cache_clear

@@ -45,6 +45,8 @@ class Live:
         kind = Forecast if self._method.forecast else Painted
         foreseen = self._run(samples.coverage.measurement, lambda s, _: kind(s, self._canvas, 0))[0]
         expected_db = foreseen.revision.report.quality[image].psnr_db
+        if image == "phase" and foreseen.verdict.phase:
+            expected_db = foreseen.verdict.phase.final_psnr_db
         if self._method.forecast:  # where its first stage gains, the later ones gain some more
             expected_db += min(max(expected_db - quality.psnr_db, 0) / 3, LATER_GAIN_DB)
         return bool(expected_db - SCATTER_DB / len(samples.held_out) ** 0.5 >= psnr_db)

@@ -19,7 +19,7 @@ from sparse4d.reconstruction._microscope.corrections import correct
 from sparse4d.reconstruction._numerics.threads import single_threaded_blas
 from sparse4d.reconstruction._numerics.workspace import Workspace
 from sparse4d.reconstruction._pipeline.revision import Revision, assemble
-from sparse4d.reconstruction._trust.quality import judge
+from sparse4d.reconstruction._trust.quality import Verdict, judge
 
 Recover = Callable[[Samples, Workspace], Recovered]
 
@@ -39,6 +39,7 @@ class Stages:
     instrument: Instrument
     samples: Samples
     recovered: Recovered
+    verdict: Verdict
     revision: Revision
 
 
@@ -73,10 +74,11 @@ def run_stages(
     recovered = stand_in(samples, lent) if stand_in else recover(method, samples, lent, state)
     readings = read_detectors(imager, samples, recovered)
     wave = object_wave(imager, samples, recovered, readings, work.during(split, 0.98))
-    verdict = judge(imager, samples, recovered, readings)
+    verdict = judge(imager, samples, recovered, readings, wave)
     method, warnings = method.live if live else method, instrument.warnings
-    made = assemble(method, optics, samples, recovered, imager, readings, wave, verdict, warnings)
-    return Stages(instrument, samples, recovered, made)
+    values = None if wave is None else wave.values
+    made = assemble(method, optics, samples, recovered, imager, readings, values, verdict, warnings)
+    return Stages(instrument, samples, recovered, verdict, made)
 
 
 def _grown(

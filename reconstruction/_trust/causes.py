@@ -11,6 +11,7 @@ from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.unchecked import NO_CLOCK, SWITCHED_OFF, listed_order
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._trust.quality import Verdict
+from sparse4d.reconstruction._trust.wide_probe import wide_probe_warning
 
 # An image that leaves this share of the specimen's variance unexplained may show a false lattice.
 MOST_UNEXPLAINED = 0.3
@@ -30,7 +31,9 @@ def causes(samples: Samples, verdict: Verdict) -> list[str]:
         jump_lengths(listed_order(samples).path), lag_frames, gap_px, width_px
     )
     gap = gap_px / width_px if width_px else None
-    return [warning for warning in (smear, _other(samples, verdict, gap, bool(smear))) if warning]
+    other = _other(samples, verdict, gap, bool(smear))
+    wide = wide_probe_warning(samples, verdict.phase)
+    return [warning for warning in (smear, wide, other) if warning]
 
 
 def _other(samples: Samples, verdict: Verdict, gap: float | None, smeared: bool) -> str | None:
@@ -73,8 +76,8 @@ def _sparse(samples: Samples, evidence: str) -> str:
 
 def _unsteady(samples: Samples, misses: str) -> str:
     cure = _unchecked(samples) or (
-        "check the scan's shape and positions, and look for a stage that jumps, vibration, "
-        "charging or beam damage"
+        "check the scan's shape and positions, try the order lanes against slow coils, and look "
+        "for a stage that jumps, vibration, charging or beam damage"
     )
     return (
         f"Neighbouring frames disagree although they lie close enough for this probe: {misses}. "

@@ -15,10 +15,11 @@ from sparse4d.reconstruction._detector.samples import FEWEST_CHECKS, Samples
 from sparse4d.reconstruction._device import to_host
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
-from sparse4d.reconstruction._images.readings import Readings
+from sparse4d.reconstruction._images.readings import Readings, Wave
 from sparse4d.reconstruction._methods.method import Recovered
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.threads import each
+from sparse4d.reconstruction._trust.phase import PhaseVerdict, judge_phase
 
 Values = Mapping[str, NDArray[Any]]
 Indices = NDArray[np.intp]
@@ -34,6 +35,7 @@ class Verdict:
     unexplained: dict[str, float] = field(default_factory=dict)
     """For each image with contrast above its noise: the share of that which recovery misses."""
     uncertainty: NDArray[np.float32] | None = None
+    phase: PhaseVerdict | None = None
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,13 @@ class Judge:
         )
 
 
-def judge(imager: Imager, samples: Samples, recovered: Recovered, readings: Readings) -> Verdict:
+def judge(
+    imager: Imager,
+    samples: Samples,
+    recovered: Recovered,
+    readings: Readings,
+    wave: Wave | None = None,
+) -> Verdict:
     if readings.predicted is None:
         return Verdict()
     count = len(imager.detectors.weights)
@@ -149,7 +157,12 @@ def judge(imager: Imager, samples: Samples, recovered: Recovered, readings: Read
         for values in (readings.images, readings.measured, readings.predicted)
     )
     judging = Judge(samples.nearest, samples.held_out, samples.shape, recovered.carried_noise)
-    return judging(images, measured, predicted, imager.shot_noise(samples.mean, samples.variance))
+    verdict = judging(
+        images, measured, predicted, imager.shot_noise(samples.mean, samples.variance)
+    )
+    if phase := judge_phase(imager, samples, wave):
+        return replace(verdict, quality={"phase": phase.quality} | verdict.quality, phase=phase)
+    return verdict
 
 
 def _detail(image: NDArray[Any]) -> NDArray[np.float32]:

@@ -9,7 +9,7 @@ from sparse4d._report import Calibration
 from sparse4d._settings import Settings
 from sparse4d.service._refusal import Refusal
 
-_JUDGED_IMAGES = ("bf", "abf", "laadf", "dpc", "com_y", "com_x")
+_JUDGED_IMAGES = ("phase", "bf", "abf", "laadf", "dpc", "com_y", "com_x")
 FEWEST_FRAMES = 400  # these hold the check frames that a verdict needs
 _LIKELY_CENTRES = tuple(product((0.5, 0.375, 0.625), repeat=2))  # as shares of the sensor
 
@@ -53,6 +53,11 @@ def _lack(image: str, plan: PlanStatus, settings: Settings) -> str | None:
 
     optics, grid = plan.optics, plan_grid(plan)
     radius, pixel, angle = optics.disc_radius_px, optics.detector_pixel_mrad, optics.semiangle_mrad
+    if image == "phase":
+        lacking = [name for name in ("voltage_kv", "scan_step_nm") if not getattr(optics, name)]
+        if lacking := lacking + ["semiangle_mrad"] * (not pixel and not angle):
+            return f"it needs {' and '.join(lacking)}; declare the optics"
+        image = "bf"
     scale_is_known = bool(pixel or (radius and angle))
     radius = radius or (angle and pixel and angle / pixel) or min(grid.sensor) / 2
     known = Calibration(

@@ -22,4 +22,6 @@ def print_summary(report: Report, out: Path) -> None:
     if report.quality:
         figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
         print(f"Expected PSNR in dB: {', '.join(figures)}")
+    if (phase := report.quality.get("phase")) and phase.resolution_nm:
+        print(f"Expected resolution of the phase: {phase.resolution_nm:g} nm")
     print(f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}")

@@ -51,6 +51,15 @@ def test_every_form_of_the_list(replaying):
         ({"repeats": 0}, 422, "repeats", "equal to 1"),
         ({"stop": {"seconds": 1}}, 422, "plan.scan.order", "progressive"),
         ({"plan": PROGRESSIVE, "stop": {"psnr_db": 30, "image": "x"}}, 422, "stop.image", "laadf"),
+        (
+            {
+                "plan": OWN | {"scan": {"shape": [99, 99], "order": "progressive"}},
+                "stop": {"psnr_db": 30, "image": "phase"},
+            },
+            422,
+            "stop.image",
+            "no phase: it needs voltage_kv and semiangle_mrad",
+        ),
         ({"plan": PROGRESSIVE, "stop": {"fluence_e_nm2": 1}}, 422, "stop.fluence_e_nm2", "raise"),
     ],
 )

@@ -10,7 +10,7 @@ from sparse4d.reconstruction._device import to_host
 from sparse4d.reconstruction._microscope.lens.search import Evidence
 from sparse4d.reconstruction._microscope.lens.spectra import DiscBins, Floats
 from sparse4d.reconstruction._microscope.unchecked import FEATURELESS, TOO_FEW
-from sparse4d.reconstruction._numerics.slices import Indices, spans
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 
 FEWEST_FRAMES, MOST_FRAMES, SCOUTED_FRAMES = 96, 4096, 512
 FEWEST_BINS = 20
@@ -39,7 +39,7 @@ def gather(samples: Samples) -> Evidence | str:
 
 def _counts(samples: Samples, disc: DiscBins, chosen: Indices) -> Floats:
     frames = samples.frames
-    parts = spans(len(chosen), max(1, VALUES_AT_ONCE // frames.shape[1]))
+    parts = spans(len(chosen), max(1, values_at_once(VALUES_AT_ONCE, frames.xp) // frames.shape[1]))
     return np.concatenate([to_host(disc.read(frames[chosen[p]].astype(np.float32))) for p in parts])
 
 

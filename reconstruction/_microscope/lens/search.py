@@ -109,7 +109,7 @@ class Evidence:
         """Return the best lens, and whether it is clearly no perfect one."""
         low = np.argsort(np.abs(self.seen.frequencies) >= 1, kind="stable")[:FIRST_FREQUENCIES]
         first = self.seen.at(low)
-        perfect = refined(first, starts.in_focus(first), [TURN], 1)
+        perfect = refined(first, starts.in_focus(self.seen.at(low[: len(low) // 2])), [TURN], 1)
         wide = starts.by_parallax(first) + guesses
         if max(explained(first, lens) for lens in wide) < perfect.explained:
             # Most scans end here. The first step from a perfect lens falls short, hence the margin.

@@ -54,6 +54,9 @@ class DiscBins:
     def read(self, frames: Array) -> Array:
         """Turn frames (n, pixels) into (n, bins)."""
         xp, (rows, columns) = module_of(frames), (self.down.shape[1], self.across.shape[1])
+        if self.down.sum() <= len(self.down):  # each bin is one pixel
+            pixels = self.down.argmax(axis=1)[:, None] * columns + self.across.argmax(axis=1)
+            return xp.take(frames, xp.asarray(pixels[self.inside]), axis=1)
         lines = xp.asarray(self.down) @ frames.reshape(-1, rows, columns)
         bins = (lines.reshape(-1, columns) @ xp.asarray(self.across.T)).reshape(len(frames), -1)
         return xp.take(bins, xp.asarray(np.flatnonzero(self.inside)), axis=1)
@@ -105,16 +108,19 @@ class Spectra:
 
     def adding(self, contrast: Floats, places: NDArray[Any]) -> Self:
         """Return them with the frames' `contrast` at `places` (x + iy) taken in."""
-        wave = waves(self.frequencies, places)
-        real, imaginary = np.split(np.concatenate([wave.real, wave.imag]) @ contrast, 2)
+        phases = _phases(self.frequencies, places)
+        real, imaginary = np.cos(phases) @ contrast, np.sin(phases, out=phases) @ contrast
         return replace(self, values=self.values + real - np.complex64(1j) * imaginary)
 
 
 def waves(frequencies: Complex, places: NDArray[Any]) -> Complex:
     """Return (frequencies, places)."""
+    return np.asarray(phasors(_phases(frequencies, places)))
+
+
+def _phases(frequencies: Complex, places: NDArray[Any]) -> Floats:
     turns = np.column_stack([frequencies.real, frequencies.imag]) * np.float32(2 * np.pi)
-    made: Complex = phasors(turns @ np.array([places.real, places.imag], np.float32))
-    return made
+    return np.asarray(turns @ np.array([places.real, places.imag], np.float32))
 
 
 def contrast_of(counts: Floats) -> tuple[Floats, Floats]:

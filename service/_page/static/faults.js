@@ -11,7 +11,7 @@ const switches = [...form.elements.correct];
 const pair = (values, unit) => `${values.map((value) => number(value)).join(", ")} ${unit}`;
 
 export function showFaults(calibration) {
-  const { sources, unchecked, drift_nm } = calibration;
+  const { sources, measured, unchecked, drift_nm } = calibration;
   const row = (fault, name, format) => {
     if (calibration[name]) return `${format(calibration[name])} (${sources[name]})`;
     if (fault in unchecked) return "not checked";
@@ -23,6 +23,7 @@ export function showFaults(calibration) {
   ]);
   fillTerms($("#found-faults"), [
     ["Defocus", row("lens", "defocus_nm", (size) => `${number(size)} nm`)],
+    ["Defocus in the frames", "defocus_nm" in measured && `${number(measured.defocus_nm)} nm`],
     ...aberrations,
     ["Drift y, x", row("drift", "drift_px", (px) => pair(drift_nm ?? px, drift_nm ? "nm" : "px"))],
     ["From pass 0", row(null, "pass_offset_px", (offset) => pair(offset, "px"))],

@@ -58,9 +58,9 @@ function explanation({ state, ready, reason, simulated }) {
 
 function showReport({ quality, warnings, calibration, method, device, images }) {
   fillList($("#warnings"), warnings);
-  const figures = Object.entries(quality).map(([name, { psnr_db }]) => [
+  const figures = Object.entries(quality).map(([name, { psnr_db, resolution_nm }]) => [
     styleOf(name).title,
-    `${psnr_db.toFixed(1)} dB`,
+    `${psnr_db.toFixed(1)} dB${resolution_nm ? `, resolves ${resolution_nm} nm` : ""}`,
   ]);
   fillTerms($("#quality"), figures.length ? figures : [["Not known", " "]]);
   showFaults(calibration);

@@ -126,18 +126,19 @@ def test_rows_that_the_scan_has_not_reached_have_no_estimate(stated):
     assert np.isnan(beyond).all()
 
 
-def test_a_scan_stops_when_the_final_image_will_be_good_enough():
+@pytest.mark.parametrize("image", ["laadf", "phase"])
+def test_a_scan_stops_when_the_final_image_will_be_good_enough(image):
     given, live = planned(0.5, order="progressive"), Live(DECLARED, Settings())
     for count in range(100, len(given.positions), 50):
-        shown_db = live.update(first(given, count)).report.quality["laadf"].psnr_db
-        if live.reached("laadf", 30):
+        shown_db = live.update(first(given, count)).report.quality[image].psnr_db
+        if live.reached(image, 30):
             break
     final = analyse(first(given, count), DECLARED, Settings())
-    assert psnr_db(final.images["laadf"], truth()["laadf"]) >= 29
+    assert psnr_db(final.images[image], truth()[image]) >= 29
     assert count <= 500
     assert shown_db < 30  # interpolation alone would have gone on
-    assert not live.reached("laadf", 90)
-    assert not live.reached("phase", 1)
+    assert not live.reached(image, 90)
+    assert not live.reached("amplitude", 1)
 
 
 def test_a_new_virtual_detector_equals_one_that_was_there_from_the_start():
