@@ -30,7 +30,7 @@ OVERLAP = 3  # patches over each position, along each axis; 2 costs half a decib
 SPECTRAL_SHARE = 0.3  # the spectral estimate sees farther than a patch, and errs in other places
 # What the mixture misses at the samples is put back, unless it is mostly noise. It is in channels
 # below this share of signal, and in all of them at a low dose, which the power tells.
-MISFIT_SHARE, MISFIT_POWER = 0.7, 50
+MISFIT_SHARE, MISFIT_POWER = 0.7, 120
 MISFIT_NOISE, MISFIT_NEIGHBOURS = 0.8, 12  # of the kernel that puts that misfit back
 
 
