@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -16,8 +16,8 @@ from sparse4d.service._cli.settings_flags import with_settings
 
 if TYPE_CHECKING:
     from sparse4d import Optics, Settings
+    from sparse4d._measurement import Measurement
     from sparse4d.drivers._files import FileOptions
-    from sparse4d.service._store.stored import Stored
 
 
 @with_settings
@@ -43,7 +43,7 @@ def reconstruct(
         bool, Option("--save-cube", help="Add the recovered 4D data as cube.emd.")
     ] = False,
     save_model: Annotated[
-        bool, Option("--save-model", help="Add what BPFA learned as model.npz and model.png.")
+        bool, Option("--save-model", help="Add what was learned as model.npz and model.png.")
     ] = False,
     device: Device = "auto",
     scheduler: Scheduler = None,
@@ -54,7 +54,6 @@ def reconstruct(
     from sparse4d.reconstruction._cluster import cluster
     from sparse4d.reconstruction._pipeline import analyse, as_one_cube, warned
     from sparse4d.reconstruction._pipeline.selection import select_device
-    from sparse4d.service._outputs.cube import write_cube
     from sparse4d.service._outputs.folder import write_results
     from sparse4d.service._outputs.learned import write_learned
     from sparse4d.service._outputs.summary import print_summary
@@ -87,9 +86,18 @@ def reconstruct(
         if save_model:
             write_learned(out / "model.npz", result.learned(), provenance)
         if save_cube:
+            from sparse4d.service._outputs.cube import write_cube  # loads HDF5
+
             with progress_bar("Writing the cube") as progress:
                 write_cube(out / "cube.emd", as_one_cube(result), provenance, progress)
     print_summary(result.report, out)
+
+
+class _Input(NamedTuple):
+    measurement: "Measurement"
+    optics: "Optics"
+    settings: "Settings"
+    provenance: dict[str, Any]
 
 
 @contextmanager
@@ -99,24 +107,31 @@ def _opened(
     optics: "Optics",
     settings: "Settings",
     pass_number: int | None,
-) -> Iterator[tuple["Stored", tuple[str, ...]]]:
+) -> Iterator[tuple[_Input, tuple[str, ...]]]:
     """Yield the input, with the flags over its own optics and settings, and its warnings."""
     from sparse4d import InputError
     from sparse4d._changes import changed
     from sparse4d.drivers._files import open_recording
-    from sparse4d.service._store.stored import Stored, load_stored
 
-    if stored := load_stored(path, pass_number):
+    stored = None
+    if path.is_dir() or path.suffix == ".json":  # the store's records are slow to load
+        from sparse4d.service._store.stored import load_stored
+
+        stored = load_stored(path, pass_number)
+    if stored:
         if needless := options.model_dump(exclude_defaults=True):
             flag = next(iter(needless)).replace("_", "-")
             raise InputError(f"a stored acquisition describes its own frames; leave --{flag} out")
         settings = changed(stored.settings, settings.model_dump(exclude_unset=True))
-        yield replace(stored, optics=optics.over(stored.optics), settings=settings), ()
+        yield (
+            _Input(stored.measurement, optics.over(stored.optics), settings, stored.provenance),
+            (),
+        )
         return
     with open_recording(path, options, pass_number) as recording:
         optics = recording.optics_with(optics)
         if settings.saturation_counts is None:
             top = {"saturation_counts": recording.saturation_counts}
             settings = settings.model_copy(update=top)
-        given = Stored(recording.measurement(), optics, settings, recording.provenance)
+        given = _Input(recording.measurement(), optics, settings, recording.provenance)
         yield given, recording.warnings

@@ -8,7 +8,7 @@ from sparse4d.service._cli.options import Command, flag_group, panel
 
 METHOD_NAMES = f"{', '.join(METHODS)}; the default is {DEFAULT_METHOD}."
 _images = panel("Images")
-_bpfa = panel("BPFA (each is chosen from the data if left out)")
+_bpfa = panel("Patches and BPFA (each is chosen from the data if left out)")
 _DETECTOR_FORM = "NAME:INNER-OUTER[px|disc][:sector=FROM,TO][:offset=Y,X]"
 _DISTANCE = r"\d+\.?\d*|\.\d+"
 
@@ -16,10 +16,10 @@ _DISTANCE = r"\d+\.?\d*|\.\d+"
 def _bpfa_settings(
     patch: Annotated[int | None, _bpfa("B: a patch's side, in positions.")] = None,
     atoms: Annotated[int | None, _bpfa("K: the dictionary's size.")] = None,
-    prior_a: Annotated[float | None, _bpfa("a in Beta(a/K, b(K-1)/K).")] = None,
-    prior_b: Annotated[float | None, _bpfa("b in the same.")] = None,
-    batch_size: Annotated[int | None, _bpfa("Patches in a mini-batch.")] = None,
-    epochs: Annotated[int | None, _bpfa("Passes over the patches.")] = None,
+    prior_a: Annotated[float | None, _bpfa("per-pixel: a in Beta(a/K, b(K-1)/K).")] = None,
+    prior_b: Annotated[float | None, _bpfa("per-pixel: b in the same.")] = None,
+    batch_size: Annotated[int | None, _bpfa("per-pixel: patches in a mini-batch.")] = None,
+    epochs: Annotated[int | None, _bpfa("per-pixel: passes over all patches.")] = None,
     bpfa_seed: Annotated[int | None, _bpfa("Seeds the learning.")] = None,
 ) -> Any:
     from sparse4d import BpfaSettings
