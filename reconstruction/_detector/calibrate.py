@@ -33,7 +33,7 @@ def calibrate(
     draft.enter_detector(found, grid, settings)
     samples = samples_of(measurement, found, draft.settled()[0], work.xp)
     samples = replace(samples, frames=samples.frames.load(held_bytes))
-    _find_orientation(samples, draft, optics, settings.com_radius_px)
+    measure_orientation(samples, draft, optics, settings.com_radius_px)
     if disc_is_cut(grid, samples.calibration):
         draft.warnings.append(
             "Part of the bright-field disc was not read, so the centre of mass and the phase "
@@ -75,7 +75,7 @@ def _are_blank(frames: NDArray[Any], sound: NDArray[np.bool_]) -> NDArray[np.boo
     return np.asarray(~lit.any(axis=(1, 2), where=sound))
 
 
-def _find_orientation(
+def measure_orientation(
     samples: Samples, draft: CalibrationDraft, optics: Optics, radius_px: float | None
 ) -> None:
     unturned = samples.calibration.model_copy(update={"rotation_deg": None, "flip": None})
@@ -84,9 +84,10 @@ def _find_orientation(
         return
     sums = frames.measure(moments.matrix(frames.shape[1]))
     com_px = to_host(centre_of_mass(sums[:, :1], sums[:, 1:], max(samples.grid.sensor)))
-    found = find_orientation(com_px.astype(np.float64), frames.positions)
+    found = find_orientation(com_px.astype(np.float64), samples.positions)
+    draft.against_flip = None
     flip_alone = optics.flip is not None and optics.rotation_deg is None
     if flip_alone and (found is None or found.flip != optics.flip):
         draft.against_flip = found
-        found = find_orientation(com_px.astype(np.float64), frames.positions, optics.flip)
+        found = find_orientation(com_px.astype(np.float64), samples.positions, optics.flip)
     draft.orientation, draft.orientation_was_sought = found, True

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
+from sparse4d.reconstruction._detector.calibrate import measure_orientation
 from sparse4d.reconstruction._detector.geometry import CalibrationDraft
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.correction import Correction
@@ -31,7 +32,9 @@ def correct(
             found = kind.estimate(samples, optics, work)
             found.report(draft)
             if found.significant:
-                samples = found.apply(samples)
+                before, samples = samples.positions, found.apply(samples)
                 applied.append(found)
+                if samples.positions is not before:  # wrong positions show a wrong rotation
+                    measure_orientation(samples, draft, optics, work.settings.com_radius_px)
         samples = replace(samples, calibration=draft.settled()[0])
     return samples, applied

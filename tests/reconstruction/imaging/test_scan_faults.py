@@ -146,6 +146,14 @@ def test_lag_is_measured_and_smearing_points_to_lanes(order, lag_frames, smears)
     assert ["Use the order lanes" in w for w in result.report.warnings] == [True] * smears
 
 
+def test_the_rotation_is_found_from_the_corrected_positions():
+    result = made(scanned("lanes", lag_frames=3))
+    known = result.report.calibration
+    assert known.lag_frames == pytest.approx(3, rel=0.1)
+    assert known.measured["rotation_deg"] == pytest.approx(0, abs=3)
+    assert result.report.warnings == ()
+
+
 @pytest.mark.parametrize(("declared", "disagrees"), [(0.4, False), (0.1, True), (0, True)])
 def test_a_declared_lag_wins(declared, disagrees):
     result = made(scanned("lanes", lag_frames=0.4), lag_frames=declared)
