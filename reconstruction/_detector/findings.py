@@ -121,7 +121,8 @@ def _warnings(bad: BadPixels, stray_values: int, seen: Survey) -> tuple[str, ...
         rows, columns = (int(bad.lines.all(axis=axis).sum()) for axis in (1, 0))
         warnings.append(
             f"Detector lines that are dead, unread or too bright, as in the gaps between chips: "
-            f"{rows} rows and {columns} columns. They are masked, and filled in from both sides."
+            f"{rows} row{'s' * (rows != 1)} and {columns} column{'s' * (columns != 1)}. "
+            "They are masked, and filled in from their neighbours."
         )
     if found := int(((bad.hot | bad.dead) & ~bad.lines).sum()):
         warnings.append(

@@ -73,12 +73,16 @@ def _is_line(rows: NDArray[Any], sign: int) -> bool:
     off, counted = high > LEAST_STEP * low, even & (high > TELLING_COUNTS)
     if counted.sum() < SHORTEST_RUN or off[counted].mean() < 0.25:
         return False
+    if (high - low)[counted].sum() < 4 * np.sqrt((high + low)[counted].sum()):  # shot noise
+        return False
     # A line is a sudden step. A spot, a halo or the space between two discs has sloping sides.
     step = np.log(min(np.median(high[counted & off] / (low[counted & off] + 1e-9)), 4))
     slope = np.abs(np.log((beyond.sum(axis=1) + 1) / (beside.sum(axis=1) + 1))).min()
     if slope > step / 2:
         return False
-    if counted.sum() > 0.6 * even.sum() and off[counted].mean() > LEAST_SHARE:
+    # In a narrow frame the disc itself is a bright band, but a short and broad one.
+    through = sign < 0 or ((counted & off)[[0, -1]].all() and len(off) > 4 * len(band))
+    if through and counted.sum() > 0.6 * even.sum() and off[counted].mean() > LEAST_SHARE:
         return True
     # Else it must show wherever it crosses the beam.
     light = beside.min(axis=0)

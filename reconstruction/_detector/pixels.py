@@ -46,7 +46,7 @@ def find_bad_pixels(
     """Judge each pixel by the mean `counts`. A `declared` list takes the place of the search."""
     frames = len(survey.totals)
     never_usable = survey.unusable == frames
-    flagged = _small_or_straight(never_usable & (survey.clipped > 0))
+    flagged = _flagged(never_usable & (survey.clipped > 0), survey.mean > survey.full / 2)
     bright = never_usable | (survey.mean > survey.full / 8)
     overexposed = (survey.clipped > 0) & bright & ~flagged
     hot, dead = flagged, never_usable & (survey.clipped == 0) | ~np.isfinite(counts)
@@ -59,7 +59,7 @@ def find_bad_pixels(
         hot = hot | hot_pixels(pattern, grid, one_count) & ~dead
         if frames >= FEWEST_FRAMES:
             often = pattern > noise_gain * max(TELLING_COUNTS / frames, 0.1)
-            silent = ~(survey.tile_means > 0).any(axis=0) & ~(hot | dead)
+            silent = ~(survey.tile_means > 0).any(axis=0) & ~(hot | dead | never_usable)
             dead = dead | dead_pixels(silent, often & ~silent)
     faulty = hot | dead
     lines = faulty & _in_whole_lines(faulty)
@@ -73,11 +73,15 @@ def sensor_pixels(mask: Mask, grid: PixelGrid) -> tuple[tuple[int, int], ...]:
     return tuple(zip(*starts, strict=True))
 
 
-def _small_or_straight(stuck: Mask) -> Mask:
-    """Cameras flag faulty pixels, rows and gaps with the ceiling. A round patch is the beam."""
+def _flagged(stuck: Mask, nearly_full: Mask) -> Mask:
+    """Cameras flag faulty pixels, rows and gaps with the ceiling.
+
+    A larger patch is the beam, and so is a small one that touches pixels which are nearly full.
+    """
     labels = ndimage.label(stuck)[0]
     small = np.bincount(labels.ravel())[labels] <= LARGEST_FAULT_PIXELS
-    return np.asarray(stuck & (small | _in_whole_lines(stuck)))
+    peaks = np.isin(labels, labels[ndimage.binary_dilation(nearly_full & ~stuck)])
+    return np.asarray(stuck & (small & ~peaks | _in_whole_lines(stuck)))
 
 
 def _in_whole_lines(mask: Mask) -> Mask:

@@ -13,6 +13,7 @@ from sparse4d.reconstruction._detector.outline import offsets_px, radial_profile
 RUN_FRAMES = 8
 FEWEST_RUNS, MOST_RUNS = 8, 32
 MOST_VALUES = 1 << 21
+FEWEST_ELECTRONS = 200  # in a frame; with fewer, a shifted disc also fits the noise
 LEAST_RIGIDITY = 0.9
 
 
@@ -30,6 +31,8 @@ def with_shifts(
     frames -= np.percentile(mean.ravel()[near], 10)
     frames = frames[frames.sum(axis=1) > 0.1 * frames.sum(axis=1).mean()]
     if len(frames) < RUN_FRAMES or (total := frames.sum(axis=1).mean()) <= 0:
+        return beam
+    if total**2 < FEWEST_ELECTRONS * noise.ravel()[near].sum():
         return beam
     frames /= frames.sum(axis=1, keepdims=True)
     arms = np.array([y[near], x[near]], np.float32)

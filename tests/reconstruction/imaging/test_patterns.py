@@ -151,3 +151,16 @@ def test_a_users_detector_keeps_the_name_of_a_fitting_one():
     own = VirtualDetector(name="abf_disc", unit="px", outer=3)
     result = of(100 * disc(12), settings={"virtual_detectors": [own]}, semiangle_mrad=5)
     assert result.images["abf_disc"].mean() == pytest.approx(100 * (R < 3).sum(), rel=0.01)
+
+
+@pytest.mark.parametrize(("level", "width"), [(0.6, 64), (300, 13)])
+def test_a_small_disc_is_no_fault_when_dim_or_in_a_narrow_frame(level, width):
+    mean = level * (disc(3) + 0.02 * np.exp(-((R / 4.5) ** 2)))[:, 36 - width // 2 :][:, :width]
+    data = np.random.default_rng(0).poisson(mean, (10, 20, *mean.shape))
+    settings = Settings(method="none", correct=())
+    assert reconstruct(data, optics=Optics(rotation_deg=0), settings=settings).report.warnings == ()
+
+
+def test_the_full_tip_of_a_spot_is_saturated_and_not_hot():
+    found = of(5 + 400 * np.exp(-(R**2) / 1.5), "u1").report.calibration
+    assert (found.hot_pixels, {(31, 35), (31, 36)} - {*found.saturated_pixels}) == ((), set())
