@@ -10,7 +10,7 @@ Array: TypeAlias = Any  # a NumPy or CuPy array, whichever `xp` makes
 ArrayModule: TypeAlias = Any
 
 HOST_BUDGET_BYTES = 256 << 20
-STAGING_BYTES = 32 << 20  # pinned memory cannot be paged out, so little of it is taken
+STAGING_BYTES = 128 << 20  # one slice of 16-bit frames; pinned memory cannot be paged out
 
 
 def array_module(device: str) -> ArrayModule:
