@@ -55,7 +55,7 @@ class VirtualDetector(Model):
 
 
 class BpfaSettings(Model):
-    """The BPFA engine's settings. Each one that is left out is chosen from the data."""
+    """The patches of `joint` and the BPFA of `per-pixel`. What is left out suits the data."""
 
     patch: int | None = Field(None, ge=2, le=64)
     """B: the side of a patch, in scan positions."""
