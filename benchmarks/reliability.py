@@ -78,15 +78,20 @@ def stop_delay_s(service, microscope, trouble):
     id = service.start(microscope.request(2000))["id"]
     service.wait(id, lambda status: status["frames"]["stored"])
     address = httpx.URL(service.url)
+    microscope.stops.clear()
     with trouble(service), socket.create_connection((address.host, address.port)) as connection:
-        time.sleep(random.uniform(0.02, 0.3))
-        microscope.stops.clear()
+        if trouble is not rig.full_disk:  # the worker would soon stop the beam by itself
+            time.sleep(random.uniform(0.02, 0.3))
         asked_at = time.monotonic()
         request = f"POST /v1/acquisitions/{id}/cancel HTTP/1.1\r\nHost: {address.host}\r\n\r\n"
         connection.sendall(request.encode())
         stopped_at = until(lambda: microscope.stops)[0]
     service.wait(id)
-    return max(stopped_at - asked_at, 0)  # the service may have stopped it by itself already
+    return (
+        stopped_at - asked_at
+        if stopped_at > asked_at
+        else stop_delay_s(service, microscope, trouble)
+    )
 
 
 TROUBLES = {

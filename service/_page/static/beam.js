@@ -70,10 +70,7 @@ async function stop() {
     });
     setText($("#stop-error"), "");
   } catch (error) {
-    setText(
-      $("#stop-error"),
-      `Stop unconfirmed. ${sentence(error.message)} Blank the beam by hand.`,
-    );
+    setText($("#stop-error"), `Not stopped. ${sentence(error.message)} Blank the beam by hand.`);
   }
   refreshBeam();
 }
