@@ -10,13 +10,14 @@ FILE is as for `benchmarks.speed`.
 import argparse
 import functools
 import statistics
+import sys
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, optimize
 
-from benchmarks.speed import in_own_process, live_seconds, peer_seconds, seconds
+from benchmarks.speed import live_seconds, peer_seconds, seconds
 from sparse4d import Optics, Readout, Scan, Settings
 from sparse4d._detector import hardware_grid
 from sparse4d._measurement import Measurement
@@ -115,12 +116,18 @@ def cost(arguments):
     bad_day = exposed("progressive", BAD_DAY)
     scan_s = len(bad_day[0].positions) / FRAMES_PER_SECOND
     row("A bad day", final_seconds(*bad_day, 3), "the scan itself", scan_s, 1)
-    live_s = statistics.median(live_seconds(*bad_day, by_row=False))
-    if arguments.full:
-        peer_s = in_own_process(peer_seconds, arguments.full, bad_day[1], bad_day[0].positions, 3)
-        row("A bad day's live revision, median", live_s, "LiberTEM", peer_s[0], 0.1)
-    else:
-        print(f"| A bad day's live revision, median | {live_s:.3g} | | | | |")
+    times = live_seconds(*bad_day, by_row=False)
+    live = {"median": statistics.median(times), "slowest": max(times)}
+    if not arguments.full:
+        for which, live_s in live.items():
+            print(f"| A bad day's live revision, {which} | {live_s:.3g} | | | | |")
+        return
+    given, optics = bad_day
+    visited = np.zeros(given.scan_shape, bool)
+    visited[tuple(given.positions.T)] = True
+    theirs = peer_seconds(arguments.peers_python, arguments.full, optics, given, visited, 3)
+    for which, live_s in live.items():
+        row(f"A bad day's live revision, {which}", live_s, "LiberTEM", theirs["full scan"], 0.1)
 
 
 def sizes(_):
@@ -161,6 +168,7 @@ def main():
     for work, own in parsers.items():
         own.set_defaults(work=work)
     parsers[cost].add_argument("--full", type=Path)
+    parsers[cost].add_argument("--peers-python", default=sys.executable)
     parsers[picture].add_argument("out", type=Path)
     arguments = parser.parse_args()
     warm_up()
