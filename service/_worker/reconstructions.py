@@ -60,6 +60,7 @@ class _Unfinished:
     passes: set[int] = field(default_factory=set)
     """Those that wait for their final images."""
     running: Job | None = None
+    earliest_is_next: bool = False
     quick: bool = False
     """Only its virtual detectors differ from those of a finished one."""
 
@@ -158,11 +159,16 @@ class Reconstructions:
         return [(w.record.status, w.quick) for w in works if w.passes and w.running is None]
 
     def start(self, number: int) -> Job:
-        """Take the latest waiting pass, which is the one that somebody is watching."""
+        """Take the latest waiting pass, which somebody is watching, and the earliest by turns.
+
+        Otherwise a series that outruns its reconstructions would leave its first passes waiting.
+        """
         work = self._unfinished[number]
         if not work.quick:
             self._write(work, work.record.attempts + 1, state="reconstructing", error=None)
-        work.running = Job(work.record.status, max(work.passes))
+        pass_number = min(work.passes) if work.earliest_is_next else max(work.passes)
+        work.earliest_is_next = pass_number > min(work.passes)
+        work.running = Job(work.record.status, pass_number)
         work.passes.remove(work.running.pass_number)
         return work.running
 
