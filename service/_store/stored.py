@@ -42,7 +42,7 @@ def load_stored(path: Path, pass_number: int | None = None) -> Stored | None:
     measurement = read_measurement(folder, setup, pass_number or 0)
     if not len(measurement.positions):
         raise InputError(f"{path} holds no frames")
-    newest = read_reconstruction(folder, folder.reconstructions()[-1])
+    newest = folder.newest_reconstruction()
     origin = provenance(setup, newest, pass_number or 0)
     del origin["settings"], origin["optics"]  # the caller may change both
     return Stored(measurement, newest.optics, newest.settings, origin)

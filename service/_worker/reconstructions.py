@@ -68,7 +68,7 @@ class _Unfinished:
 class Reconstructions:
     def __init__(self, folder: AcquisitionFolder, status: AcquisitionStatus) -> None:
         self._folder = folder
-        self.newest = self._read(folder.reconstructions()[-1]).status
+        self.newest = folder.newest_reconstruction()
         self._unfinished: dict[int, _Unfinished] = {}
         self.revision, self.shown = status.revision, int(status.reconstruction)
         self.shown_pass, self.report, self._shown_is_final = status.shown_pass, Report(), False
