@@ -38,6 +38,8 @@ class Method:
     """A stop rule may expect the gain over interpolation that `joint` has."""
     slow: bool = False
     """It may take minutes, for which the next scan's images must not wait."""
+    model_based: bool = False
+    """It fits a physical model of the specimen and the probe, and its images are tagged so."""
 
     @property
     def live(self) -> "Method":

@@ -36,6 +36,8 @@ class Optics(Model):
     """By Krivanek's "nm", such as "12" or "21": the size in nm, and the angle on the scan axes."""
     lag_frames: float | None = Field(None, ge=0, le=10)
     """The scan coils' time constant, over the time that a frame lasts."""
+    thickness_nm: float | None = Field(None, ge=0.01, le=10_000)
+    """The specimen's, roughly: a hint for a method that fits a model of it."""
 
     def over(self, fallback: "Optics") -> "Optics":
         """Return these optics with their gaps filled from `fallback`."""

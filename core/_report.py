@@ -54,6 +54,27 @@ class Quality(Model):
     """Of the phase alone: the finest period at which it holds more signal than error."""
 
 
+class Fit(Model):
+    """The physical model that was fitted to the frames, and how much the images owe to it."""
+
+    model_share: float
+    """From 0 to 1: how much of the images comes from the model. The rest is from `joint`."""
+    reason: str
+    """Which of the two was used, and why."""
+    gain_db: float | None = None
+    """How much better the model predicts the held-out frames than `joint` does."""
+    slices: int
+    thickness_nm: float
+    modes: int
+    """Of the probe."""
+    passes: float
+    """Over the frames."""
+    seconds: float
+    defocus_nm: float
+    aberrations: Aberrations = {}
+    """Of the fitted probe, as in the calibration."""
+
+
 class Report(Model):
     """Everything about a set of images but their pixels."""
 
@@ -67,4 +88,6 @@ class Report(Model):
     """The images that the input cannot give, each with the reason."""
     calibration: Calibration = Calibration()
     quality: dict[str, Quality] = {}
+    fit: Fit | None = None
+    """Null unless a model of the specimen was fitted."""
     warnings: tuple[str, ...] = ()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._methods import Method
+from sparse4d._report import Fit, Quality
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array
 from sparse4d.reconstruction._numerics.slices import Indices
@@ -38,6 +39,7 @@ class Recovered(Protocol):
     detectors_at_once: int = 16
     """On a processor, the most for one call of `project`. More would leave the cache."""
     warnings: tuple[str, ...] = ()
+    fit: Fit | None = None
 
     def project(self, weights: Array, measured: Array) -> Array:
         """Return (J, rows, columns): the detectors' images."""
@@ -52,8 +54,16 @@ class Recovered(Protocol):
         """Return the images (rows, columns) that no detector gives."""
         return {}
 
+    def own_quality(self) -> dict[str, Quality]:
+        """Return what it knows of how good its `own_images` are."""
+        return {}
+
     def learned(self) -> dict[str, NDArray[Any]]:
-        """Return what `--save-model` writes."""
+        """Return the host arrays of a dictionary, or of a model of the specimen.
+
+        A model has `slices` (slices, rows, columns) in radians, `slice_nm`, `pixel_nm`, and
+        `probe` (modes, n, n): complex waves at the first slice, on pixels of the same size.
+        """
         return {}
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._optics import Optics
 from sparse4d._settings import Settings
 from sparse4d.reconstruction._device import ArrayModule, memory_budget
 from sparse4d.reconstruction._numerics.slices import Progress, no_progress, part_of
@@ -34,6 +35,11 @@ class Workspace:
     cluster: Cluster | None = None
     image_weights: Callable[[], NDArray[Any] | None] = lambda: None
     """Gives a method (pixels, a few): the detectors behind the standard images."""
+    optics: Optics = field(default_factory=Optics)
+    """As declared, for hints such as the thickness. What holds is in the samples' calibration."""
+    preview: Callable[[Callable[[], Any]], None] = lambda make: None
+    """Takes a function that returns the `Recovered` so far. Call it often, from the method's own
+    thread: it calls that function only if someone watches and there is time, and keeps nothing."""
 
     @property
     def budget_bytes(self) -> int:

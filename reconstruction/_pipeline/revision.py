@@ -101,7 +101,8 @@ def assemble(
         units=units | {"dose": dose_unit},
         omitted=omitted,
         calibration=samples.calibration,
-        quality=verdict.quality,
+        quality=verdict.quality | {n: q for n, q in recovered.own_quality().items() if n in own},
+        fit=recovered.fit,
         warnings=(*advice(samples, recovers, verdict), *recovered.warnings, *warnings),
     )
     recorded = recorded_values(imager, samples, readings)

@@ -70,7 +70,7 @@ def run_stages(
     work.progress(0.05)
     imager, split = instrument.imager, 0.9 if method.fits else 0.1
     weights = partial(imager.standard_weights, samples)
-    lent = replace(work.during(0.05, split), image_weights=weights)
+    lent = replace(work.during(0.05, split), image_weights=weights, optics=optics)
     recovered = stand_in(samples, lent) if stand_in else recover(method, samples, lent, state)
     readings = read_detectors(imager, samples, recovered)
     wave = object_wave(imager, samples, recovered, readings, work.during(split, 0.98))

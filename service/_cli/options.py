@@ -108,6 +108,7 @@ def _optics(
         ),
     ] = None,
     lag_frames: Annotated[float | None, _optic("The scan coils' time constant.")] = None,
+    thickness_nm: Annotated[float | None, _optic("The specimen's: a hint for multislice.")] = None,
 ) -> Any:
     values = dict(locals())
     from sparse4d import InputError, Optics
