@@ -10,7 +10,14 @@ from sparse4d._faults import Rehearsal, SimulatedFaults
 from sparse4d._model import Model, Name, Shape
 from sparse4d._optics import Optics
 from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
-from sparse4d._scan import Scan, grid_shape, position_count
+from sparse4d._scan import (
+    Scan,
+    allowed_count,
+    check_places,
+    exposed_area,
+    grid_shape,
+    position_count,
+)
 from sparse4d._scan_list import ScanList
 
 
@@ -38,7 +45,7 @@ class Estimate(Model):
     bytes: int
     seconds: float | None
     fluence_e_nm2: float | None
-    """The mean over the field, from the dwell."""
+    """The mean where the beam may go, from the dwell. Of your own list, its densest part."""
     unblanked_fluence_e_nm2: float | None
     """The same if the beam stays on while a frame is read. Limits apply to this one."""
     full_scan_frames: int
@@ -83,6 +90,9 @@ def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
             "ratio": 1.0 if plan.scan.pattern == "full" else plan.scan.ratio,
         }
     )
+    check_places(scan)
+    if scan.positions:
+        scan = scan.model_copy(update={"ratio": len(scan.positions) / allowed_count(scan)})
     readout = plan.readout or detector.readout
     pixel_grid(readout, sensor)
     optics = plan.optics.over(detector.optics)
@@ -115,6 +125,7 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
     grid, readout, dwell_ms = plan_grid(plan), plan.readout or Readout(), plan.scan.dwell_ms
     rows, columns = grid_shape(plan.scan)
     frames, everywhere = position_count(plan.scan), rows * columns
+    visited = frames / exposed_area(plan.scan)
     read = hardware_grid(readout, grid.sensor, detector.hardware).rows
     rows_read = read.count
     raw = np.dtype(detector.dtype)
@@ -127,8 +138,8 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         rows_read=rows_read,
         bytes=frames * grid.shape[0] * grid.shape[1] * stored.itemsize,
         seconds=period_ms and frames * period_ms / 1e3,
-        fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, frames / everywhere),
-        unblanked_fluence_e_nm2=fluence_e_nm2(plan.optics, period_ms, frames / everywhere),
+        fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, visited),
+        unblanked_fluence_e_nm2=fluence_e_nm2(plan.optics, period_ms, visited),
         full_scan_frames=everywhere,
         full_scan_bytes=everywhere * grid.sensor[0] * grid.sensor[1] * raw.itemsize,
         full_scan_seconds=full_period_ms and everywhere * full_period_ms / 1e3,
@@ -142,7 +153,7 @@ def _with_jumps(cost: Estimate, plan: Plan, listed: ScanList) -> Estimate:
     jumps_px, optics = jump_lengths(listed.positions), plan.optics
     typical_px = float(np.median(jumps_px)) if len(jumps_px) else 0.0
     longest_px, step_nm = float(jumps_px.max(initial=0)), optics.scan_step_nm
-    gap_px = (cost.full_scan_frames / cost.frames) ** 0.5
+    gap_px = (exposed_area(plan.scan) / cost.frames) ** 0.5
     smear = smear_warning(jumps_px, optics.lag_frames or 0, gap_px, probe_width_px(optics))
     return cost.model_copy(
         update={

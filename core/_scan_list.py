@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count as count_from
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
-from sparse4d._scan import Scan, grid_shape, position_count
+from sparse4d._scan import Scan, allowed_count, allowed_mask, grid_shape, position_count
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -33,19 +33,26 @@ class ScanList:
 def passes(scan: Scan, first: int = 0) -> Iterator[ScanList]:
     """Yield each pass's list. No position returns until too few fresh ones are left for a pass."""
     shape, count = grid_shape(scan), position_count(scan)
-    per_cycle = shape[0] * shape[1] // count
+    if scan.positions:
+        return repeat(ScanList(np.array(scan.positions, np.int32), np.zeros(count, bool)))
+    per_cycle = passes_per_cycle(scan)
     first_cycle, skipped = divmod(first, per_cycle)
 
     def from_cycle_start() -> Iterator[ScanList]:
         for cycle in count_from(first_cycle):
-            visited = np.zeros(shape, bool)
+            free = allowed_mask(scan).copy()
             for number in range(cycle * per_cycle, (cycle + 1) * per_cycle):
                 rng = np.random.default_rng([scan.seed, number])
-                listed = _draw(scan, count, ~visited, np.zeros(shape, bool), rng)
-                visited[tuple(listed.positions.T)] = True
+                listed = _draw(scan, count, free, np.zeros(shape, bool), rng)
+                free[tuple(listed.positions.T)] = False
                 yield listed
 
     return islice(from_cycle_start(), skipped, None)
+
+
+def passes_per_cycle(scan: Scan) -> int:
+    """Return after how many passes positions may return. The user's own list is played in each."""
+    return 1 if scan.positions else allowed_count(scan) // position_count(scan)
 
 
 def scan_list(scan: Scan, pass_number: int = 0) -> ScanList:
@@ -71,17 +78,18 @@ class PassLists:
 
 def extension(scan: Scan, visited: Mask, count: int) -> ScanList:
     """Return `count` more positions, none of them `visited`, that fill the gaps between those."""
-    left = int((~visited).sum())
+    free = allowed_mask(scan) & ~visited
+    left = int(free.sum())
     if count > left:
         raise InputError(f"only {left} positions are unvisited; ask for no more than that")
-    return _draw(scan, count, ~visited, visited, np.random.default_rng([scan.seed, 0, left]))
+    return _draw(scan, count, free, visited, np.random.default_rng([scan.seed, 0, left]))
 
 
 def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Generator) -> ScanList:
     """Choose among the `free` positions, keeping away from `beside` where the pattern spreads."""
     columns = free.shape[1]
     if scan.pattern == "line-hop":
-        chosen, lines = _line_hop(count, free, rng)
+        chosen, lines = _line_hop(count, free, allowed_mask(scan), rng)
         checks = chosen[:0]  # a check position would be the long jump that this pattern avoids
     else:
         chosen, checks = _scatter(scan, count, free, beside, rng)
@@ -90,7 +98,7 @@ def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Gener
     if scan.order == "progressive":
         flat = _interleave(_spread(chosen, len(chosen), beside, rng), checks)
     elif scan.order == "lanes" and scan.pattern != "line-hop":  # which has lanes of its own
-        flat = _in_lanes(flat, free.shape)
+        flat = _in_lanes(flat, free.shape, allowed_count(scan))
     else:
         along = flat % columns
         if scan.order != "raster":
@@ -101,10 +109,10 @@ def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Gener
     return ScanList(positions, np.isin(flat, checks))
 
 
-def _in_lanes(flat: Indices, shape: tuple[int, ...]) -> Indices:
+def _in_lanes(flat: Indices, shape: tuple[int, ...], area: int) -> Indices:
     """Walk to and fro along lanes of rows, so that a jump is about one gap long."""
     rows, columns = np.divmod(flat, shape[1])
-    gap = np.sqrt(shape[0] * shape[1] / len(flat))
+    gap = np.sqrt(area / len(flat))
     lanes = rows * max(1, round(shape[0] / (_LANE_GAPS * gap))) // shape[0]
     along = np.where(lanes % 2, -columns, columns)
     return flat[np.lexsort((np.where(columns % 2, -rows, rows), along, lanes))]
@@ -137,11 +145,15 @@ def _interleave(ordered: Indices, checks: Indices) -> Indices:
     return np.insert(ordered, slots.astype(np.int64), checks)
 
 
-def _line_hop(count: int, free: Mask, rng: np.random.Generator) -> tuple[Indices, Indices]:
+def _line_hop(
+    count: int, free: Mask, allowed: Mask, rng: np.random.Generator
+) -> tuple[Indices, Indices]:
     """Walk along lanes of rows, hopping a little at each column. Return positions and lanes."""
     rows, columns = free.shape
-    lane_count = min(rows, -(-count // columns))
-    edges = np.linspace(0, rows, lane_count + 1).astype(np.int64)
+    top, last = np.flatnonzero(allowed.any(axis=1))[[0, -1]]
+    height = last + 1 - top
+    lane_count = min(height, -(-count * height // np.count_nonzero(allowed)))
+    edges = top + np.linspace(0, height, lane_count + 1).astype(np.int64)
     lane_rows = edges[:-1, None] + np.arange(np.diff(edges).max())
     inside = lane_rows < edges[1:, None]
     lane_rows = np.minimum(lane_rows, rows - 1)
@@ -154,8 +166,13 @@ def _line_hop(count: int, free: Mask, rng: np.random.Generator) -> tuple[Indices
         row = lane_rows[lanes, np.where(inside, cost, np.inf).argmin(axis=1)]
         walk[:, column] = row * columns + column
     chosen = walk[free.flat[walk]]
+    # Where an edge cuts a lane, it takes fewer positions, or the edge would get more dose.
+    shares = (allowed[lane_rows] & inside[..., None]).sum(axis=1) / np.diff(edges)[:, None]
+    reached = shares[free.flat[walk]].cumsum()
     if len(chosen) >= count:
-        chosen = chosen[np.arange(count) * len(chosen) // count]
+        picks = np.searchsorted(reached, np.arange(count) * reached[-1] / count, side="right")
+        spare = np.maximum.accumulate(picks - np.arange(count))  # keeps the picks distinct
+        chosen = chosen[np.arange(count) + np.minimum(spare, len(chosen) - count)]
     else:  # earlier visits have used up some lanes' columns
         rest = np.setdiff1d(np.flatnonzero(free), chosen)
         chosen = np.concatenate([chosen, rng.choice(rest, count - len(chosen), replace=False)])

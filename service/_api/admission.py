@@ -1,6 +1,5 @@
 """Checks a request for an exposure, prepares its files, and hands them to the worker."""
 
-import math
 import secrets
 import shutil
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from sparse4d._errors import InputError
 from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._plan import Plan, plan_grid
-from sparse4d._scan import grid_shape
+from sparse4d._scan import allowed_count, grid_shape
 from sparse4d._scan_list import ScanList, extension
 from sparse4d.service._api import checks
 from sparse4d.service._api.backend import Backend
@@ -138,7 +137,7 @@ def extend(
     visited = np.zeros(shape, bool)
     visits = index.exposed(setup.sections, unless_ruled_out=True)
     visited[tuple(visits.T)], before = True, len(visits)
-    count = asked.count or max(1, round((asked.ratio or 0) * math.prod(shape)))
+    count = asked.count or max(1, round((asked.ratio or 0) * allowed_count(setup.plan.scan)))
     if asked.stop:
         check_stop(asked.stop, plan, newest.settings, 1, index.count + count)
     checks.check_fluence(plan, before + count, limits)
@@ -171,7 +170,7 @@ def extend(
 def _with_optics(setup: Setup, optics: Optics) -> PlanStatus:
     """Limits and stop rules go by the optics as they have been corrected since."""
     plan = setup.plan
-    whole = setup.dose(plan.estimate.frames / plan.estimate.full_scan_frames, 0, optics)
+    whole = setup.dose(plan.estimate.frames / allowed_count(plan.scan), 0, optics)
     fluence = {"unblanked_fluence_e_nm2": whole.unblanked_fluence_e_nm2}
     return plan.model_copy(
         update={"optics": optics, "estimate": plan.estimate.model_copy(update=fluence)}

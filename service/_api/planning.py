@@ -10,8 +10,8 @@ import re
 from sparse4d._api import PlanStatus
 from sparse4d._detector import DetectorInfo
 from sparse4d._plan import Plan, complete_plan, estimate
-from sparse4d._scan import Scan, grid_shape, position_count
-from sparse4d._scan_list import ScanList, scan_list
+from sparse4d._scan import Scan, grid_shape
+from sparse4d._scan_list import ScanList, passes_per_cycle, scan_list
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import Store
 from sparse4d.service._store.records import PlanRecord
@@ -26,7 +26,7 @@ _SMALLEST_DRAW = 2**15
 def listed(scan: Scan, pass_number: int = 0) -> ScanList:
     """A pass avoids the positions of those before it, so a late one costs as much as all."""
     grid = math.prod(grid_shape(scan))
-    earlier = pass_number % (grid // position_count(scan))
+    earlier = pass_number % passes_per_cycle(scan)
     if earlier * max(grid, _SMALLEST_DRAW) > _MOST_POSITIONS_DRAWN_FROM:
         raise Refusal(422, "this pass is too far ahead; ask the acquisition when it gets there")
     return scan_list(scan, pass_number)

@@ -1,7 +1,6 @@
 """The JSON records that the store keeps."""
 
 import json
-import math
 from datetime import datetime
 from pathlib import Path
 from typing import Self
@@ -23,7 +22,7 @@ from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
 from sparse4d._model import Model
 from sparse4d._optics import Optics
-from sparse4d._scan import grid_shape
+from sparse4d._scan import allowed_count, exposed_area, grid_shape
 from sparse4d._settings import Settings
 from sparse4d.service._store.files import patiently, write_whole
 
@@ -119,11 +118,13 @@ class Setup(Record):
             scan_step_nm=optics.scan_step_nm or plan.optics.scan_step_nm,
         )
         frame_ms = estimate.seconds and 1e3 * estimate.seconds / estimate.frames
-        planned = self.sections[-1].end * (self.passes or 0) / math.prod(grid_shape(plan.scan))
+        area = exposed_area(plan.scan)
+        planned = self.sections[-1].end * (self.passes or 0) / area
+        received = visited_fraction * (allowed_count(plan.scan) / area)
         return Dose(
             visited_fraction=visited_fraction,
-            fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, visited_fraction),
-            unblanked_fluence_e_nm2=fluence_e_nm2(known, frame_ms, visited_fraction),
+            fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, received),
+            unblanked_fluence_e_nm2=fluence_e_nm2(known, frame_ms, received),
             saved_fraction=saved_fraction,
             saved_fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, saved_fraction * planned),
         )

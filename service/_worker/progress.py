@@ -1,12 +1,11 @@
 """What the journals amount to: frame counts, dose, and what users must be told of them."""
 
-import math
 import time
 from dataclasses import dataclass
 
 from sparse4d._api import Ending, FrameCounts, Stop
 from sparse4d._report import Report
-from sparse4d._scan import grid_shape
+from sparse4d._scan import allowed_count
 from sparse4d.service._worker.intake import Intake
 from sparse4d.service._worker.life import DELIBERATE
 
@@ -67,8 +66,8 @@ def measure(intake: Intake, ended_by: Ending | None, *, receiving: bool) -> Prog
         late=intake.late,
         exposed_again=intake.exposed_again + len(index.relisted(setup.sections)),
     )
-    grid = math.prod(grid_shape(setup.plan.scan))
-    return Progress(frames, (visits + intake.exposed_again) / grid, saved / planned, unconfirmed)
+    allowed = allowed_count(setup.plan.scan)
+    return Progress(frames, (visits + intake.exposed_again) / allowed, saved / planned, unconfirmed)
 
 
 def warnings(intake: Intake, progress: Progress, *, receiving: bool) -> list[str]:
