@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
+from sparse4d._beam_stop import ANSWER_S, BeamStop
 from sparse4d._detector import DetectorInfo
-from sparse4d.drivers._beam_stop import ANSWER_S, BeamStop
 from sparse4d.drivers._interface import Batch, Detector, DetectorError, Exposure, ScanGenerator
 
 _START_S = 1.0  # a stop waits this long for a start that is under way
@@ -253,7 +253,7 @@ class Instrument:
         try:
             # A generator that is only slow must not fail a sound run.
             deadline_s = time.monotonic() + _SLOW_STOP_S
-            while not (stop.wait(0.05) or stop.was_refused or self._stop_wanted):
+            while not (stop.wait(0.05) or stop.refusal or self._stop_wanted):
                 if time.monotonic() > deadline_s:
                     break
             self._require_blanked()

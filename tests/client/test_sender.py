@@ -1,10 +1,12 @@
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from sparse4d import InputError
 from sparse4d.client import FrameSender, FramesNotStoredError
+from sparse4d.client._delivery import Delivery
 from tests.client.relay import Relay
 from tests.services import until
 
@@ -28,11 +30,12 @@ class Diverted(FrameSender):
     """Reaches the stream through a relay."""
 
     def __init__(self, relay, *arguments, **options):
-        self._relay = relay
-        super().__init__(*arguments, **options)
+        class ToRelay(Delivery):
+            def _stream_address(self):
+                return relay.url
 
-    def _stream_address(self):
-        return self._relay.url
+        with mock.patch("sparse4d.client._sender.Delivery", ToRelay):
+            super().__init__(*arguments, **options)
 
 
 def test_single_frames_from_one_reused_buffer_are_batched_and_stored(client, service):

@@ -1,4 +1,4 @@
-"""Asks a scan generator to stop, again and again, until it confirms."""
+"""Asks for the beam to stop, again and again, until that is confirmed."""
 
 import threading
 import time
@@ -15,13 +15,17 @@ _LONGEST_OVERTAKE_S = 30.0
 class BeamStop:
     """Each call runs on a thread of its own, so a generator that hangs holds up nobody."""
 
-    def __init__(self, stop: Callable[[], None] | None) -> None:
-        """Without `stop` there is nobody to ask, and nothing to confirm."""
-        self._stop = stop
+    def __init__(self, stop: Callable[[], None] | None, *, overtake: bool = True) -> None:
+        """Without `stop` there is nobody to ask, and nothing to confirm.
+
+        Turn `overtake` off if `stop` must not be called while an earlier call hangs.
+        """
+        self._stop, self._overtake = stop, overtake
         self._changed = threading.Condition()
         self._asked = self._confirmed = self._calls = 0
         self._asked_at_s = 0.0
         self._refusal: str | None = None
+        self.whom = "the scan generator"
         self.blanked_at_s: float | None = None
         """When a stop was first confirmed since `beam_started`."""
 
@@ -32,11 +36,11 @@ class BeamStop:
             if self._confirmed == self._asked:
                 return None
             overdue = time.monotonic() - self._asked_at_s >= ANSWER_S
-            return self._refusal or ("the scan generator does not answer" if overdue else None)
+            return self._refusal or (f"{self.whom} does not answer" if overdue else None)
 
     @property
-    def was_refused(self) -> bool:
-        return self._refusal is not None
+    def refusal(self) -> str | None:
+        return self._refusal
 
     def beam_started(self) -> None:
         with self._changed:
@@ -69,7 +73,8 @@ class BeamStop:
             while self._confirmed < self._asked and self._asked_at_s == since_s:
                 self._calls += 1
                 threading.Thread(target=self._call, name="stop-beam", daemon=True).start()
-                self._changed.wait(min(_OVERTAKE_S * self._calls, _LONGEST_OVERTAKE_S))
+                patience_s = min(_OVERTAKE_S * self._calls, _LONGEST_OVERTAKE_S)
+                self._changed.wait(patience_s if self._overtake else None)
                 if self._refusal and not self.wait(pause_s):
                     pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
