@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 from sparse4d._errors import InputError
 
 if TYPE_CHECKING:
+    from sparse4d._optics import Optics
+    from sparse4d._report import Calibration
     from sparse4d._settings import BpfaSettings
 
 _BPFA_FLAGS = {
@@ -17,6 +19,7 @@ _BPFA_FLAGS = {
     **{"a": "--prior-a", "b": "--prior-b", "seed": "--bpfa-seed"},
 }
 _SIZES = frozenset({"patch", "atoms", "seed"})
+_SCALE = frozenset({"semiangle_mrad", "detector_pixel_mrad"})  # the disc gives one from the other
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,24 @@ class Method:
         users = " or ".join(other.name for other in METHODS.values() if other.bpfa >= set(idle))
         return (f"The method {self.name} does not use {names}. Only the method {users} does.",)
 
-    def require(self, known: object) -> None:
-        """Refuse optics, or a calibration, that lack a value it needs."""
-        if missing := sorted(name for name in self.needs if getattr(known, name) is None):
+    def require_calibrated(self, known: "Calibration") -> None:
+        """Refuse a calibration that lacks a value it needs."""
+        self._refuse(sorted(name for name in self.needs if getattr(known, name) is None))
+
+    def require(self, optics: "Optics") -> None:
+        """Refuse optics that lack a value which it needs, and which no frames could supply."""
+        missing = sorted(name for name in self.needs - _SCALE if getattr(optics, name) is None)
+        if self.needs & _SCALE and not any(getattr(optics, name) for name in _SCALE):
+            missing.append("semiangle_mrad (or detector_pixel_mrad)")
+        self._refuse(missing)
+
+    def _refuse(self, missing: list[str]) -> None:
+        if missing:
+            names = " and ".join(filter(None, (", ".join(missing[:-1]), missing[-1])))
             raise InputError(
-                f"the method {self.name} needs {' and '.join(missing)}; declare "
+                f"the method {self.name} needs {names}; declare "
                 f"{'them' if missing[1:] else 'it'}, or choose another method",
-                f"optics.{missing[0]}",
+                f"optics.{missing[0].split()[0]}",
             )
 
 

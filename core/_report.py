@@ -51,7 +51,7 @@ class Quality(Model):
 
     psnr_db: float
     resolution_nm: float | None = None
-    """Of the phase alone: the finest period at which it holds more signal than error."""
+    """Of the phases alone: the finest period at which they hold more signal than error."""
 
 
 class Fit(Model):
@@ -90,4 +90,13 @@ class Report(Model):
     quality: dict[str, Quality] = {}
     fit: Fit | None = None
     """Null unless a model of the specimen was fitted."""
+    model_based: tuple[str, ...] = ()
+    """The images that rest on that model, wholly or in part."""
+    preview: bool = False
+    """They show how far a slow method had come, and are not its result."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def predicts_by_model(self) -> bool:
+        """Whether the patterns between the measured positions rest on the fitted model."""
+        return bool(self.fit and self.fit.model_share)

@@ -18,6 +18,7 @@ BUILT_IN_IMAGES = (
     *("phase", "amplitude", "laadf", "abf", "bf", "dpc", "com_y", "com_x", "com_magnitude"),
     *("com_angle", "com_field", "charge_density", "icom", "uncertainty", "dose", "sampled"),
 )
+NOT_OF_THE_SPECIMEN = ("uncertainty", "dose", "sampled")
 # Their files would collide with ours, or with a Windows device.
 _RESERVED = {*BUILT_IN_IMAGES, "overview", "con", "prn", "aux", "nul"} | {
     f"{port}{number}" for port in ("com", "lpt") for number in range(10)

@@ -82,7 +82,7 @@ def recover(
     method: Method, samples: Samples, work: Workspace, state: State | None = None
 ) -> Recovered:
     """Run `method`, or take its result from the `saved_state` of the same frames."""
-    method.require(samples.calibration)
+    method.require_calibrated(samples.calibration)
     module: MethodModule = import_module(f"{__package__}.{method.name.replace('-', '_')}")
     if not state:
         recovered = module.recover(samples, work)

@@ -34,3 +34,17 @@ def no_progress(fraction: float) -> None:
 def part_of(progress: Progress, start: float, stop: float) -> Progress:
     """Return the reporter for a step that takes the whole job from `start` to `stop`."""
     return lambda fraction: progress(start + fraction * (stop - start))
+
+
+class Repeatable:
+    """A reporter that can say the same again, so that work which only waits can be cancelled."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._fraction = progress, 0.0
+
+    def __call__(self, fraction: float) -> None:
+        self._fraction = fraction
+        self._progress(fraction)
+
+    def repeat(self) -> None:
+        self._progress(self._fraction)

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = min(CORES, int(os.environ.get("NUMBA_NUM_THREADS") or 16))  # Dask workers share cores
 REMOTE_TASKS = 256  # enough to keep a cluster busy
+_WAITING_S = 0.2
 _THREAD_NAME = "sparse4d-recovery"
 
 
@@ -76,6 +77,7 @@ def stream(
     items: Iterable[Item],
     xp: ArrayModule,
     executor: Executor | None = None,
+    while_waiting: Callable[[], None] | None = None,
 ) -> Iterator[Result]:
     """Yield `work(item)` in order, holding only a few items and results at a time.
 
@@ -88,14 +90,20 @@ def stream(
     ahead = REMOTE_TASKS if executor else 2 * THREADS
     executor = executor or _pool()
     pending: deque[Future[Result]] = deque()
+
+    def next_result() -> Result:
+        while while_waiting and not wait([pending[0]], _WAITING_S).done:
+            while_waiting()
+        return pending.popleft().result()
+
     with single_threaded_blas():
         try:
             for item in items:
                 pending.append(executor.submit(work, item))
                 if len(pending) > ahead:
-                    yield pending.popleft().result()
+                    yield next_result()
             while pending:
-                yield pending.popleft().result()
+                yield next_result()
         finally:
             for future in pending:
                 future.cancel()

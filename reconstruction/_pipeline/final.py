@@ -17,14 +17,16 @@ from sparse4d._settings import Settings, VirtualDetector
 from sparse4d.reconstruction._device import ArrayModule, run_on, to_host
 from sparse4d.reconstruction._images.readings import read_detectors
 from sparse4d.reconstruction._methods.method import State, saved_state
-from sparse4d.reconstruction._numerics.slices import Progress, no_progress
+from sparse4d.reconstruction._numerics.slices import Progress, Repeatable, no_progress
 from sparse4d.reconstruction._numerics.threads import stream
 from sparse4d.reconstruction._numerics.workspace import Item, Result, Workspace
+from sparse4d.reconstruction._pipeline.previews import Show
 from sparse4d.reconstruction._pipeline.revision import (
     Revision,
     detector_images,
     made_on,
     recorded_values,
+    with_own_images,
 )
 from sparse4d.reconstruction._pipeline.selection import select_device
 from sparse4d.reconstruction._pipeline.stages import Stages, run_stages
@@ -88,6 +90,10 @@ class Reconstruction(Revision):
             d.name for d in set(self.settings.virtual_detectors) - {*settings.virtual_detectors}
         }
         imager = self._stages.instrument.imager.only(fresh)
+        # The method's own images are added anew, since a detector may take or free their names.
+        gone |= self._work(lambda stages: set(stages.recovered.own_images())) - {
+            d.name for d in self.settings.virtual_detectors
+        }
 
         def work(stages: Stages) -> tuple[dict[str, Any], ...]:
             samples, recovered = stages.samples, stages.recovered
@@ -102,18 +108,24 @@ class Reconstruction(Revision):
         made, recorded, quality = self._work(work)
         images = swapped(self.images, made)
         changes = {
-            "images": tuple(images),
             "units": swapped(report.units, {name: imager.unit(name) for name in made}),
             "omitted": swapped(report.omitted, imager.detectors.omitted),
             "quality": swapped(report.quality, quality),
         }
-        report = report.model_copy(update=changes)
+        rest = images, report.model_copy(update=changes)
+        images, report = self._work(
+            lambda stages: with_own_images(method, stages.samples, stages.recovered, *rest)
+        )
         recorded = swapped(self.recorded, recorded)
         return replace(self, images=images, report=report, recorded=recorded, settings=settings)
 
     def learned(self) -> dict[str, NDArray[Any]]:
-        """Return the dictionary, usage, weight_sd and noise_sd of each tile or pixel, if any."""
-        return self._stages.recovered.learned()
+        """Return the dictionary, usage, weight_sd and noise_sd of each tile or pixel, if any.
+
+        Where the report has a `fit`, they are `slices` (slices, rows, columns) in radians,
+        `slice_nm`, `pixel_nm`, and the complex `probe` (modes, n, n) on the same pixels.
+        """
+        return dict(self._model) or self._stages.recovered.learned()
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Return the arrays from which the service remakes this result without a new recovery."""
@@ -155,20 +167,25 @@ def analyse(
     executor: Executor | None = None,
     progress: Progress | None = None,
     state: State | None = None,
+    show: Show | None = None,
 ) -> Reconstruction:
-    """Make every image. `state` is that of an earlier result for the same frames and settings."""
-    method, progress = METHODS[settings.method], progress or no_progress
+    """Make every image. `state` is that of an earlier result for the same frames and settings.
+
+    `show` is given the images so far, now and then, if the method has any to show.
+    """
+    method, reporter = METHODS[settings.method], Repeatable(progress or no_progress)
+    method.require(optics)
 
     def work(xp: ArrayModule) -> tuple[Stages, dict[str, NDArray[Any]]]:
         theirs = "cpu" if xp is np else "auto"
-        cluster = partial(on_workers, executor, theirs) if executor else None
-        lent = Workspace(settings, xp, progress, cluster)
-        stages = run_stages(measurement, optics, lent, state=state)
+        cluster = partial(on_workers, executor, theirs, tick=reporter.repeat) if executor else None
+        lent = Workspace(settings, xp, reporter, cluster)
+        stages = run_stages(measurement, optics, lent, state=state, show=show)
         # Fetched now, because a GPU that fails later takes its arrays with it.
         return stages, saved_state(method, stages.samples, stages.recovered)
 
     (stages, saved), used, warnings = run_on(device, work)
-    progress(1.0)
+    reporter(1.0)
     return Reconstruction(
         **vars(made_on(stages.revision, used, (*warnings, *method.unheeded(settings.bpfa)))),
         measurement=measurement,
@@ -184,8 +201,9 @@ def on_workers(
     device: str,
     task: Callable[[Item, ArrayModule], Result],
     items: Iterable[Item],
+    tick: Callable[[], None] | None = None,
 ) -> Iterator[Result]:
-    return stream(partial(_on_own_device, device, task), items, np, executor)
+    return stream(partial(_on_own_device, device, task), items, np, executor, tick)
 
 
 def _on_own_device(device: str, task: Callable[[Item, ArrayModule], Result], item: Item) -> Result:

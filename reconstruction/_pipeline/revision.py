@@ -1,6 +1,8 @@
 """Put one set of images together with its report."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +11,7 @@ from sparse4d._dose import dose_map
 from sparse4d._methods import Method
 from sparse4d._optics import Optics
 from sparse4d._report import Report
-from sparse4d._settings import BUILT_IN_IMAGES
+from sparse4d._settings import BUILT_IN_IMAGES, NOT_OF_THE_SPECIMEN
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array, to_host
 from sparse4d.reconstruction._images.imager import COMPONENTS, Imager
@@ -31,6 +33,8 @@ class Revision:
     mean_pattern: NDArray[np.float32]
     recorded: Images
     """For each image that one frame can give: its raw values, ordered as `image[measured]`."""
+    _model: dict[str, NDArray[Any]] = field(default_factory=dict, repr=False, kw_only=True)
+    """The slices and the probe, if the report has a `fit`."""
 
 
 def warned(report: Report, *warnings: str) -> Report:
@@ -76,9 +80,6 @@ def assemble(
     coverage, measurement = samples.coverage, samples.coverage.measurement
     named, omitted = detector_images(method, imager, samples, readings), imager.detectors.omitted
     named |= imager.polar(named) | imager.derived(named, None if wave is None else to_host(wave))
-    # A virtual detector keeps its name, even if a method has since taken the same.
-    own = {n: image for n, image in recovered.own_images().items() if n not in named | omitted}
-    named |= {name: coverage.on_scan(to_host(image.values)[None])[0] for name, image in own.items()}
     made = {name: image.astype(np.float32, copy=False) for name, image in named.items()}
     for image in made.values():
         image[: coverage.rows.start] = image[coverage.rows.stop :] = np.nan
@@ -93,7 +94,7 @@ def assemble(
     made["dose"], dose_unit = dose_map(exposed, measured.shape, optics, measurement.dwell_ms)
     made["sampled"] = measured.astype(np.float32)
     images = {name: made.pop(name) for name in BUILT_IN_IMAGES if name in made} | made
-    units = {name: own[name].unit if name in own else imager.unit(name) for name in images}
+    units = {name: imager.unit(name) for name in images}
     report = Report(
         method=method.name,
         frames_used=len(samples.positions),
@@ -101,9 +102,34 @@ def assemble(
         units=units | {"dose": dose_unit},
         omitted=omitted,
         calibration=samples.calibration,
-        quality=verdict.quality | {n: q for n, q in recovered.own_quality().items() if n in own},
+        quality=verdict.quality,
         fit=recovered.fit,
         warnings=(*advice(samples, recovers, verdict), *recovered.warnings, *warnings),
     )
+    images, report = with_own_images(method, samples, recovered, images, report)
     recorded = recorded_values(imager, samples, readings)
-    return Revision(images, report, measured, samples.mean, recorded)
+    model = recovered.learned() if recovered.fit else {}
+    return Revision(images, report, measured, samples.mean, recorded, _model=model)
+
+
+def with_own_images(
+    method: Method, samples: Samples, recovered: Recovered, images: Images, report: Report
+) -> tuple[Images, Report]:
+    """Add the method's own images to those of the detectors, and tag what rests on a model."""
+    offered, coverage = recovered.own_images(), samples.coverage
+    # A virtual detector keeps its name, even if a method has since taken the same.
+    taken = {name.lower() for name in (*images, *report.omitted)}
+    own = {name: image for name, image in offered.items() if name not in taken}
+    images = dict(images)
+    for name, image in own.items():
+        images[name] = coverage.on_scan(to_host(image.values)[None])[0].astype(np.float32)
+        images[name][: coverage.rows.start] = images[name][coverage.rows.stop :] = np.nan
+    share = recovered.fit.model_share if recovered.fit else bool(offered)
+    modelled: Iterable[str] = (images if share else own) if method.model_based else ()
+    changes = {
+        "images": tuple(images),
+        "units": report.units | {name: image.unit for name, image in own.items()},
+        "quality": report.quality | {n: q for n, q in recovered.own_quality().items() if n in own},
+        "model_based": tuple(name for name in modelled if name not in NOT_OF_THE_SPECIMEN),
+    }
+    return images, report.model_copy(update=changes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from sparse4d._measurement import Measurement
-from sparse4d._methods import METHODS
+from sparse4d._methods import METHODS, Method
 from sparse4d._optics import Optics
 from sparse4d.reconstruction._detector.calibrate import calibrate, samples_of, with_new_frames
 from sparse4d.reconstruction._detector.findings import DetectorFindings
@@ -16,8 +16,10 @@ from sparse4d.reconstruction._images.readings import object_wave, read_detectors
 from sparse4d.reconstruction._methods.method import Recovered, State, recover
 from sparse4d.reconstruction._microscope.correction import Correction
 from sparse4d.reconstruction._microscope.corrections import correct
+from sparse4d.reconstruction._numerics.slices import Repeatable
 from sparse4d.reconstruction._numerics.threads import single_threaded_blas
 from sparse4d.reconstruction._numerics.workspace import Workspace
+from sparse4d.reconstruction._pipeline.previews import Previews, Show
 from sparse4d.reconstruction._pipeline.revision import Revision, assemble
 from sparse4d.reconstruction._trust.quality import Verdict, judge
 
@@ -52,11 +54,12 @@ def run_stages(
     state: State | None = None,
     stand_in: Recover | None = None,
     earlier: Stages | None = None,
+    show: Show | None = None,
 ) -> Stages:
     """Make every image by the method of `work.settings`, or from its saved `state`.
 
     During a scan a quick `stand_in` takes the method's place, and the instrument may be kept from
-    an `earlier` run on the first of these frames.
+    an `earlier` run on the first of these frames. `show` is given a slow method's previews.
     """
     method, live = METHODS[work.settings.method], stand_in is not None
     if earlier:
@@ -68,14 +71,26 @@ def run_stages(
         instrument = Instrument(detector, corrections, imager, draft.settled()[1])
         samples = replace(samples, frames=replace(samples.frames, remembered={} if live else None))
     work.progress(0.05)
-    imager, split = instrument.imager, 0.9 if method.fits else 0.1
-    weights = partial(imager.standard_weights, samples)
-    lent = replace(work.during(0.05, split), image_weights=weights, optics=optics)
+    split, progress = 0.9 if method.fits else 0.1, Repeatable(work.progress)
+    work = replace(work, progress=progress, optics=optics)
+    imaged = partial(_imaged, method.live if live else method, instrument, samples)
+    weights = partial(instrument.imager.standard_weights, samples)
+    lent = replace(work.during(0.05, split), image_weights=weights)
+    if show:
+        in_passing = replace(work, progress=lambda _: progress.repeat())
+        previews = Previews(lambda so_far: imaged(so_far, in_passing).revision, show)
+        lent = replace(lent, preview=previews)
     recovered = stand_in(samples, lent) if stand_in else recover(method, samples, lent, state)
+    return imaged(recovered, work.during(split, 0.98))
+
+
+def _imaged(
+    method: Method, instrument: Instrument, samples: Samples, recovered: Recovered, work: Workspace
+) -> Stages:
+    imager, warnings, optics = instrument.imager, instrument.warnings, work.optics
     readings = read_detectors(imager, samples, recovered)
-    wave = object_wave(imager, samples, recovered, readings, work.during(split, 0.98))
+    wave = object_wave(imager, samples, recovered, readings, work)
     verdict = judge(imager, samples, recovered, readings, wave)
-    method, warnings = method.live if live else method, instrument.warnings
     values = None if wave is None else wave.values
     made = assemble(method, optics, samples, recovered, imager, readings, values, verdict, warnings)
     return Stages(instrument, samples, recovered, verdict, made)

@@ -9,6 +9,7 @@ from starlette.types import Receive, Scope, Send
 
 MEDIA_TYPES = {
     "npy": "application/octet-stream",
+    "npz": "application/zip",
     "png": "image/png",
     "tiff": "image/tiff",
     "csv": "text/csv",

@@ -1,13 +1,17 @@
 """What was measured, and what was recovered, as files."""
 
 import numpy as np
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 
+from sparse4d._methods import METHODS
 from sparse4d.service._api.answers import MEDIA_TYPES, ScratchFile, documented
 from sparse4d.service._api.backend import Folder, PassOrAll, Shared, ShownPass
+from sparse4d.service._api.images import shown
 from sparse4d.service._commands import WriteCube
 from sparse4d.service._control import ask_worker
+from sparse4d.service._outputs.fitted import FIT_ARRAYS, FitFile, fit_file
 from sparse4d.service._refusal import Refusal
+from sparse4d.service._store.images import MODEL
 from sparse4d.service._store.pass_index import PassIndex
 from sparse4d.service._store.records import Setup
 from sparse4d.service._store.stored import measurement_of, provenance, with_references
@@ -55,3 +59,25 @@ def download_cube(folder: Folder, backend: Shared, pass_number: ShownPass = None
     number = status.shown_pass if pass_number is None else pass_number
     path = backend.store.scratch / ask_worker(backend.store, WriteCube(status.id, number), _CUBE_S)
     return ScratchFile(path, media_type=MEDIA_TYPES["h5"], filename=f"{status.id}-cube.emd")
+
+
+@router.get("/fit/{name}", response_class=Response, responses=documented("npz", "tiff", "png"))
+def download_fit(
+    folder: Folder, name: FitFile, request: Request, pass_number: ShownPass = None
+) -> Response:
+    """The model behind the images, where the status has a `fit`.
+
+    `model.npz` holds `slices` in radians, `slice_nm`, `pixel_nm` and the complex `probe`.
+    """
+    images = shown(folder)
+    revision = images.revision(pass_number, *(MODEL + array for array in FIT_ARRAYS))
+    record = revision.record
+    if record.report.fit is None:
+        methods = " or ".join(method.name for method in METHODS.values() if method.model_based)
+        raise Refusal(404, f"no model was fitted for these images; the method {methods} fits one")
+    headers = {"ETag": f'"{record.reconstruction}-{record.revision}"'}
+    if headers["ETag"] in request.headers.get("If-None-Match", ""):
+        return Response(status_code=304, headers=headers)
+    model = {key.removeprefix(MODEL): array for key, array in revision.arrays.items()}
+    content = fit_file(name, model, record.report, images.provenance(revision))
+    return Response(content, headers=headers, media_type=MEDIA_TYPES[name.partition(".")[2]])

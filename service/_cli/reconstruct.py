@@ -1,8 +1,10 @@
 """`sparse4d reconstruct`"""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from sparse4d import Optics, Settings
     from sparse4d._measurement import Measurement
     from sparse4d.drivers._files import FileOptions
+    from sparse4d.reconstruction._pipeline import Revision
 
 
 @with_settings
@@ -43,8 +46,20 @@ def reconstruct(
         bool, Option("--save-cube", help="Add the recovered 4D data as cube.emd.")
     ] = False,
     save_model: Annotated[
-        bool, Option("--save-model", help="Add what was learned as model.npz and model.png.")
+        bool,
+        Option(
+            "--save-model",
+            help="Add model.npz and model.png. A fit is in fit/ anyway.",
+        ),
     ] = False,
+    preview: Annotated[
+        bool | None,
+        Option(
+            help="Keep overview.unfinished.png up to date while a slow method runs. "
+            "The default is to do so at a terminal.",
+            show_default=False,
+        ),
+    ] = None,
     device: Device = "auto",
     scheduler: Scheduler = None,
 ) -> None:
@@ -62,12 +77,20 @@ def reconstruct(
     overrides: dict[str, Any] = {"dwell_ms": dwell_ms} if dwell_ms else {}
     overrides |= {n: read_reference(path) for n, path in (("dark", dark), ("gain", gain)) if path}
     with _opened(frames, file_options, optics, settings, pass_number) as (given, file_warnings):
-        if save_model and not METHODS[given.settings.method].has_dictionary:
+        method = METHODS[given.settings.method]
+        method.require(given.optics)
+        # A fitted model is written in any case.
+        if save_model and not (method.has_dictionary or method.model_based):
             learners = " and ".join(name for name, m in METHODS.items() if m.has_dictionary)
-            raise InputError(f"only {learners} learn a model; leave --save-model out")
+            raise InputError(f"only {learners} learn a dictionary; leave --save-model out")
         if out.exists() and not out.is_dir():
             raise InputError(f"{out} is a file; name a folder")
         out.mkdir(parents=True, exist_ok=True)  # before the work, in case it cannot be made
+        provenance = given.provenance | {
+            "settings": given.settings.model_dump(mode="json"),
+            "optics": given.optics.model_dump(mode="json", exclude_none=True),
+        }
+        watched = sys.stderr.isatty() if preview is None else preview
         with cluster(scheduler) as executor, progress_bar("Recovering") as progress:
             result = analyse(
                 replace(given.measurement, **overrides),
@@ -76,14 +99,11 @@ def reconstruct(
                 device=device,
                 executor=executor,
                 progress=progress,
+                show=_previewer(out, provenance) if watched else None,
             )
         result = replace(result, report=warned(result.report, *device_warnings, *file_warnings))
-        provenance = given.provenance | {
-            "settings": given.settings.model_dump(mode="json"),
-            "optics": given.optics.model_dump(mode="json", exclude_none=True),
-        }
-        write_results(out, result.images, result.report, provenance)
-        if save_model:
+        write_results(out, result.images, result.report, provenance, result._model)
+        if save_model and method.has_dictionary:
             write_learned(out / "model.npz", result.learned(), provenance)
         if save_cube:
             from sparse4d.service._outputs.cube import write_cube  # loads HDF5
@@ -91,6 +111,21 @@ def reconstruct(
             with progress_bar("Writing the cube") as progress:
                 write_cube(out / "cube.emd", as_one_cube(result), provenance, progress)
     print_summary(result.report, out)
+
+
+def _previewer(out: Path, provenance: dict[str, Any]) -> "Callable[[Revision], None]":
+    from sparse4d.service._outputs.folder import PREVIEW, write_preview
+
+    @cache
+    def announce() -> None:
+        print(f"Watch it improve in {out / PREVIEW}; Ctrl-C cancels.", file=sys.stderr)
+
+    def show(so_far: "Revision") -> None:
+        with suppress(OSError):  # as when a viewer on Windows holds the file
+            write_preview(out, so_far.images, so_far.report, provenance)
+            announce()
+
+    return show
 
 
 class _Input(NamedTuple):

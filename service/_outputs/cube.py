@@ -56,6 +56,7 @@ def write_cube(
         own = _group(file, "sparse4d")
         own["measured"] = reconstruction.measured.astype(np.uint8)
         own["estimated"] = estimated.astype(np.uint8)
+        data.attrs["model_based"] = reconstruction.report.predicts_by_model
         own["report"] = record_json(reconstruction.report, provenance)
         describe(data, "cube", measurement, reconstruction.optics, provenance)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
-from sparse4d.service._outputs.atomic import publish_bytes, published
+from sparse4d.service._outputs.atomic import publish_bytes
 from sparse4d.service._outputs.record import FORMAT_VERSION, record_json
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -20,10 +20,14 @@ def write_learned(path: Path, learned: Arrays, provenance: Mapping[str, Any]) ->
     """Write `learned`, whose first axes run over the runs, and a .png beside it."""
     if not learned:
         raise InputError("the frames left nothing to learn; leave --save-model out")
-    arrays: dict[str, Any] = {"record": record_json(None, provenance), **learned}
-    with published(path, durable=False) as draft, draft.open("wb") as file:
-        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+    publish_bytes(path, learned_npz(learned, record_json(None, provenance)))
     publish_bytes(path.with_suffix(".png"), _picture(learned))
+
+
+def learned_npz(learned: Arrays, record: str) -> bytes:
+    arrays: dict[str, Any] = {"record": record, **learned}
+    np.savez(buffer := io.BytesIO(), format_version=FORMAT_VERSION, **arrays)
+    return buffer.getvalue()
 
 
 def _picture(learned: Arrays) -> bytes:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from sparse4d._report import Report
+from sparse4d._settings import NOT_OF_THE_SPECIMEN
 from sparse4d.service._outputs.corrections import corrected_for
 
 
@@ -22,6 +23,18 @@ def print_summary(report: Report, out: Path) -> None:
     if report.quality:
         figures = (f"{name} {quality.psnr_db:.1f}" for name, quality in report.quality.items())
         print(f"Expected PSNR in dB: {', '.join(figures)}")
-    if (phase := report.quality.get("phase")) and phase.resolution_nm:
-        print(f"Expected resolution of the phase: {phase.resolution_nm:g} nm")
+    for name, quality in report.quality.items():
+        if quality.resolution_nm:
+            title = name.replace("_", " ")
+            print(f"Expected resolution of the {title}: {quality.resolution_nm:g} nm")
+    if fit := report.fit:
+        print(
+            f"Fitted in {fit.seconds:.3g} s: {fit.thickness_nm:.2g} nm in {fit.slices} "
+            f"slice{'s' * (fit.slices > 1)}. {fit.reason}"
+        )
+        print(f"The probe is pictured in {out / 'fit' / 'probe.png'}, beside the slices.")
+    if report.model_based:
+        every = {*report.images} - {*report.model_based} <= {*NOT_OF_THE_SPECIMEN}
+        names = "every image of the specimen" if every else ", ".join(report.model_based)
+        print(f"Model-based: {names}")
     print(f"Wrote {len(report.images)} images from {report.frames_used:,} frames to {out}")

@@ -26,8 +26,17 @@ def image_tiff(
     return encode_tiff(array, axes, step_nm, record_json(report, provenance))
 
 
-def encode_tiff(array: NDArray[Any], axes: str, pixel_nm: float | None, record: str) -> bytes:
-    metadata, resolution = {"axes": axes, "Info": record}, None
+def encode_tiff(
+    array: NDArray[Any],
+    axes: str,
+    pixel_nm: float | None,
+    record: str,
+    slice_nm: float | None = None,
+) -> bytes:
+    metadata: dict[str, Any] = {"axes": axes, "Info": record}
+    resolution = None
+    if slice_nm:
+        metadata["spacing"] = slice_nm
     if pixel_nm:
         metadata["unit"], resolution = "nm", (1 / pixel_nm, 1 / pixel_nm)
     buffer = io.BytesIO()

@@ -16,6 +16,7 @@ from sparse4d.service._store.records import Record
 MEAN_PATTERN = ".mean-pattern"  # no image's name begins with a dot
 MEASURED = ".measured"
 RECORDED = ".recorded-"  # before an image's name: the frames' own values, where MEASURED is true
+MODEL = ".model-"  # before the name of each array of a fitted model
 
 
 class RevisionRecord(Record):

@@ -1,5 +1,6 @@
 """Where everything lies in the data folder."""
 
+import hashlib
 import io
 import re
 import secrets
@@ -68,6 +69,11 @@ class AcquisitionFolder:
 
     def recovery_cache(self, pass_number: int) -> Path:
         return self.scan_list(pass_number).with_name("recovery-cache.npz")
+
+    def saved_fit(self, pass_number: int, recovery: str) -> Path:
+        """Each has its own file, since a fit takes too long to be done twice."""
+        digest = hashlib.sha256(recovery.encode()).hexdigest()[:16]
+        return self.scan_list(pass_number).with_name(f"fit-{digest}.npz")
 
     def reconstructions(self) -> list[int]:
         found = numbered(self.path / "reconstructions")

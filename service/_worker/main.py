@@ -109,7 +109,7 @@ class _Worker:
         if self._warm_at is not None and not stopping:
             with contextlib.suppress(OSError):  # a full disk; the work stays due
                 self._scheduler.start_what_is_due(self._held, now)
-            behind = any(one.reconstructions.unfinished and not one.exposing for one in self._held)
+            behind = any(a.reconstructions.soon_finished and not a.exposing for a in self._held)
             if self._handler.not_ready and (not behind or now > self._warm_at + _CATCH_UP_S):
                 self._handler.not_ready = None
                 log.info("ready on %s", self._reconstructor.device)

@@ -2,12 +2,14 @@
 
 import contextlib
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 from sparse4d._api import AcquisitionStatus, ReconstructionStatus
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._report import Report
 from sparse4d._settings import Settings
@@ -33,12 +35,18 @@ class Job:
     pass_number: int
     progress: float = 0
     abandoned: bool = False
+    preview: "SimpleQueue[Draft] | None" = None
+    """Where a slow method's images so far are handed over, if they would be shown."""
+    give_way: Callable[["Job"], None] | None = None
+    """Holds a slow job's thread for as long as quicker work needs the processor."""
 
     @property
     def number(self) -> int:
         return int(self.made_by.id)
 
     def report_progress(self, fraction: float) -> None:
+        if self.give_way:
+            self.give_way(self)
         if self.abandoned:
             raise AbandonedError
         self.progress = fraction
@@ -78,6 +86,11 @@ class Reconstructions:
     @property
     def unfinished(self) -> bool:
         return bool(self._unfinished)
+
+    @property
+    def soon_finished(self) -> bool:
+        """Whether any that is unfinished is worth a short wait."""
+        return not all(is_slow(work.record.status.settings) for work in self._unfinished.values())
 
     @property
     def failure(self) -> str | None:
@@ -123,6 +136,7 @@ class Reconstructions:
                 self._close(work, state="failed", error="it stopped the worker again and again")
             elif not work.passes:
                 self._close(work, state="complete" if frames_by_pass else state)
+        self._withdraw_preview()
 
     def add(
         self, settings: Settings, optics: Optics, passes: Iterable[int], *, exposing: bool
@@ -187,12 +201,14 @@ class Reconstructions:
     def fail(self, job: Job, error: str) -> None:
         if work := self._unfinished.get(job.number):
             self._close(work, state="failed", error=error.rstrip("."))
+            self._withdraw_preview()
 
     def cancel(self, number: int) -> None:
         if work := self._unfinished.get(number):
             if work.running is not None:
                 work.running.abandoned = True
             self._close(work, state="failed", error="it was cancelled")
+            self._withdraw_preview()
 
     def abandon(self) -> None:
         """Stop the running jobs. They stay due, and it does not count against them."""
@@ -215,6 +231,23 @@ class Reconstructions:
         publish(draft.path, self._folder.images(job.number, job.pass_number), durable=final)
         self._show(record)
 
+    def shows_previews_of(self, job: Job) -> bool:
+        """They may neither go unseen nor overwrite final images."""
+        own, shown = (job.number, job.pass_number), (self.shown, self.shown_pass)
+        return not job.abandoned and (own > shown or (own == shown and not self._shown_is_final))
+
+    def _withdraw_preview(self) -> None:
+        """If nothing will follow it, go back to the newest final images, if there are any."""
+        if not self.report.preview or self.shown in self._unfinished:
+            return
+        for number in reversed(self._folder.reconstructions()):
+            for pass_number in reversed(self._folder.passes()):
+                if (record := self._stored(number, pass_number)) and record.final:
+                    self.shown, self.shown_pass = number, pass_number
+                    self.report, self._shown_is_final = record.report, True
+                    self.revision += 1  # so that viewers fetch them again
+                    return
+
     def _show(self, record: RevisionRecord) -> None:
         self.revision = max(self.revision, record.revision)
         if (record.reconstruction, record.pass_number) >= (self.shown, self.shown_pass):
@@ -222,12 +255,15 @@ class Reconstructions:
             self.report, self._shown_is_final = record.report, record.final
 
     def _show_stored(self, number: int, pass_number: int) -> RevisionRecord | None:
+        if record := self._stored(number, pass_number):
+            self._show(record)
+        return record
+
+    def _stored(self, number: int, pass_number: int) -> RevisionRecord | None:
         try:
-            record = read_revision(self._folder.images(number, pass_number)).record
+            return read_revision(self._folder.images(number, pass_number)).record
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None  # live images are not synced, so a power cut may have torn them
-        self._show(record)
-        return record
 
     def _supersede_newest(self) -> None:
         number = int(self.newest.id)
@@ -256,3 +292,9 @@ def recovery_of(status: ReconstructionStatus) -> str:
     """Return all that the recovery depends on. Virtual detectors come after it."""
     settings = status.settings.model_dump_json(exclude={"virtual_detectors"})
     return settings + status.optics.model_dump_json()
+
+
+def is_slow(settings: Settings) -> bool:
+    """Whether it may take minutes, for which the next scan's images must not wait."""
+    own_sizes = settings.bpfa.model_dump(exclude_none=True, exclude={"seed"})
+    return METHODS[settings.method].slow or bool(own_sizes)

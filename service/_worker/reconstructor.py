@@ -14,13 +14,14 @@ import numpy as np
 from sparse4d._api import Stop
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
+from sparse4d._methods import METHODS
 from sparse4d._scan import Scan
 from sparse4d._scan_list import scan_list
 from sparse4d.service._config import Config
 from sparse4d.service._logging import log
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.files import publish, sync_file
-from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, RECORDED, write_arrays
+from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, MODEL, RECORDED, write_arrays
 from sparse4d.service._store.layout import AcquisitionFolder, Store
 from sparse4d.service._store.records import Setup
 from sparse4d.service._store.stored import provenance, read_measurement, with_references
@@ -28,7 +29,7 @@ from sparse4d.service._worker.reconstructions import Draft, Job, recovery_of
 
 if TYPE_CHECKING:
     from sparse4d.reconstruction import Reconstruction
-    from sparse4d.reconstruction._pipeline import Live
+    from sparse4d.reconstruction._pipeline import Live, Revision
 
 _KEPT_RECONSTRUCTIONS = 2
 _CACHE_KEY = "made_from"
@@ -120,11 +121,13 @@ class Reconstructor:
             if not len(measurement.positions):
                 return None
             path = folder.recovery_cache(job.pass_number)
+            if fitted := METHODS[made_by.settings.method].model_based:
+                path = folder.saved_fit(job.pass_number, recovery_of(made_by))
             result = self._restored(path, made_from, measurement, job)
             if result is None:
                 result = self._analyse(measurement, job)
-                if cache:
-                    self._cache(path, made_from, result)
+                if cache or fitted:
+                    self._cache(path, made_from, result, durable=fitted)
         with self._lock:
             self._kept[setup.id, made_from] = result
             while len(self._kept) > _KEPT_RECONSTRUCTIONS:
@@ -135,6 +138,13 @@ class Reconstructor:
 
     def _analyse(self, measurement: Measurement, job: Job, state: Any = None) -> "Reconstruction":
         from sparse4d.reconstruction._pipeline import analyse
+        from sparse4d.reconstruction._pipeline.revision import made_on
+
+        def show(revision: "Revision") -> None:
+            with contextlib.suppress(OSError):  # a full disk must not end the fit
+                assert job.preview is not None
+                revision = made_on(revision, self.device, ())
+                job.preview.put(self._draft(revision, len(measurement.positions)))
 
         return analyse(
             measurement,
@@ -144,6 +154,7 @@ class Reconstructor:
             executor=self._executor,
             progress=job.report_progress,
             state=state,
+            show=None if job.preview is None else show,
         )
 
     def _restored(
@@ -158,18 +169,21 @@ class Reconstructor:
         except (OSError, InputError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None  # it is only a cache
 
-    def _cache(self, path: Path, made_from: str, result: "Reconstruction") -> None:
+    def _cache(
+        self, path: Path, made_from: str, result: "Reconstruction", *, durable: bool
+    ) -> None:
         if state := result.state():
             draft = self._store.scratch_file(".npz")
             with contextlib.suppress(OSError):
                 write_arrays(draft, {**state, _CACHE_KEY: np.array(made_from)})
-                publish(draft, path, durable=False)
+                publish(draft, path, durable=durable)
             draft.unlink(missing_ok=True)
 
-    def _draft(self, result: Any, frames: int) -> Draft:
+    def _draft(self, result: "Revision", frames: int) -> Draft:
         path = self._store.scratch_file(".npz")
-        extras = {MEAN_PATTERN: result.mean_pattern, MEASURED: result.measured}
+        extras: dict[str, Any] = {MEAN_PATTERN: result.mean_pattern, MEASURED: result.measured}
         extras |= {RECORDED + name: values for name, values in result.recorded.items()}
+        extras |= {MODEL + name: values for name, values in result._model.items()}
         try:
             write_arrays(path, {**result.images, **extras})
         except OSError:

@@ -1,19 +1,19 @@
 """Decides which images are made next, and publishes them."""
 
+import contextlib
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
+from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from sparse4d._errors import InputError, one_line
-from sparse4d._methods import METHODS
-from sparse4d._settings import Settings
 from sparse4d.service._store.stored import measurement_of
 from sparse4d.service._worker.acquisition import OpenAcquisition
 from sparse4d.service._worker.background import Background, Queue
-from sparse4d.service._worker.reconstructions import AbandonedError, Draft, Job
+from sparse4d.service._worker.reconstructions import AbandonedError, Draft, Job, is_slow
 from sparse4d.service._worker.reconstructor import Reconstructor
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ _LIVE_INTERVAL_S = 0.2
 _REST_S = 0.2
 _LONGEST_WAIT_S = 3.0  # of live images for a backlog of frames
 _WHOLE_PASS_SHOWN_S = 2.0  # in a series, before the next pass's first rows replace it
+_LONGEST_PAUSE_S, _TURN_S = 10.0, 1.0  # of a slow job, so that an endless series cannot starve it
 
 
 @dataclass
@@ -33,17 +34,13 @@ class _LiveState:
     due_at: float = 0
 
 
-def _is_slow(settings: Settings) -> bool:
-    """Whether it may take minutes, for which the next scan's images must not wait."""
-    own_sizes = settings.bpfa.model_dump(exclude_none=True, exclude={"seed"})
-    return METHODS[settings.method].slow or bool(own_sizes)
-
-
 class Scheduler:
     def __init__(self, reconstructor: Reconstructor, background: Background) -> None:
         self._reconstructor, self._background = reconstructor, background
         self._live: dict[str, _LiveState] = {}
         self._backlog_since = self._backlog_until = 0.0
+        self._previewed: dict[Job, OpenAcquisition] = {}
+        self._slow_turn_until = 0.0
         self.revisions = self.failures = 0
 
     def give_way_to_frames(self, now: float) -> None:
@@ -54,6 +51,8 @@ class Scheduler:
 
     def start_what_is_due(self, acquisitions: Iterable[OpenAcquisition], now: float) -> None:
         acquisitions = sorted(acquisitions, key=lambda acquisition: acquisition.id, reverse=True)
+        for job, acquisition in self._previewed.items():
+            self._publish_previews(acquisition, job)
         exposing = [acquisition for acquisition in acquisitions if acquisition.exposing]
         self._live = {acquisition.id: self._live_state(acquisition) for acquisition in exposing}
         for acquisition in sorted(
@@ -64,9 +63,7 @@ class Scheduler:
         # They take turns, or an endless series would keep the others from their images.
         for acquisition in sorted(acquisitions, key=lambda acquisition: acquisition.served_at):
             for status, quick in acquisition.reconstructions.waiting():
-                queue: Queue = (
-                    "query" if quick else "slow" if _is_slow(status.settings) else "final"
-                )
+                queue: Queue = "query" if quick else "slow" if is_slow(status.settings) else "final"
                 if not self._background.load[queue]:
                     acquisition.served_at = now
                     self._start_final(acquisition, int(status.id), queue)
@@ -133,13 +130,37 @@ class Scheduler:
 
     def _start_final(self, acquisition: OpenAcquisition, number: int, queue: Queue) -> None:
         job = acquisition.reconstructions.start(number)
+        if queue == "slow":
+            job.give_way = self._pause_slow_job
+        if acquisition.reconstructions.shows_previews_of(job):
+            job.preview, self._previewed[job] = SimpleQueue(), acquisition
         work = partial(self._reconstructor.final, acquisition.folder, acquisition.setup, job)
         self._background.submit(queue, work, partial(self._final_done, acquisition, job))
+
+    def _pause_slow_job(self, job: Job) -> None:
+        """Runs in that job's threads, which would take cores and the GIL from all other work."""
+        load, began = self._background.load, time.monotonic()
+        while not job.abandoned and (now := time.monotonic()) > self._slow_turn_until:
+            if not (load["live"] or load["final"] or load["query"] or now < self._backlog_until):
+                return
+            if now > began + _LONGEST_PAUSE_S:
+                self._slow_turn_until = now + _TURN_S
+            time.sleep(0.01)
+
+    def _publish_previews(self, acquisition: OpenAcquisition, job: Job) -> None:
+        while job.preview is not None and not job.preview.empty():
+            draft = job.preview.get()
+            if acquisition.reconstructions.shows_previews_of(job):
+                with contextlib.suppress(OSError):  # the fit goes on, and its result may find room
+                    acquisition.reconstructions.publish(job, draft, final=False)
+                    self.revisions += 1
+            draft.path.unlink(missing_ok=True)
 
     def _final_done(
         self, acquisition: OpenAcquisition, job: Job, done: Future[Draft | None]
     ) -> None:
         draft = None
+        self._publish_previews(self._previewed.pop(job, acquisition), job)
         try:
             draft = done.result()
             if not job.abandoned:
