@@ -31,8 +31,10 @@ _SHOWN_IN_NOTEBOOKS = ("phase", "laadf", "abf", "com_field")
 class Acquisition:
     """A handle on one acquisition. As a context manager, it cancels on any exception."""
 
-    def __init__(self, client: Connection, status: AcquisitionStatus) -> None:
-        self.id = status.id
+    def __init__(
+        self, client: Connection, status: AcquisitionStatus, *, _started_here: bool = False
+    ) -> None:
+        self.id, self._steers = status.id, _started_here
         self.status = status
         """The last status seen. `refresh`, `follow` and `wait` renew it."""
         self._client, self._path = client, f"/v1/acquisitions/{status.id}"
@@ -60,7 +62,23 @@ class Acquisition:
         return self._keep(self._get("").text)
 
     def follow(self, timeout_s: float | None = None) -> Iterator[AcquisitionStatus]:
-        """Yield each new status up to the final one, reconnecting if the service restarts."""
+        """Yield each new status up to the final one, reconnecting if the service restarts.
+
+        On the handle that started a survey, this goes on to `steer`, and follows that too.
+        """
+        began = time.monotonic()
+        for status in self._follow_exposure(timeout_s):
+            if not (self._steers and status.state == "complete" and status.reserved):
+                yield status
+                continue
+            try:
+                self.extend(steer=True)
+            except ServiceError as error:
+                if error.status != 409 or self.refresh().reserved:
+                    raise  # else it was cancelled, or steered by another, in the meantime
+            yield from self._follow_exposure(timeout_s and timeout_s - (time.monotonic() - began))
+
+    def _follow_exposure(self, timeout_s: float | None) -> Iterator[AcquisitionStatus]:
         deadline, last = _deadline(timeout_s), None
         while True:
             for status in self._events(deadline):
@@ -95,10 +113,21 @@ class Acquisition:
         ratio: float | None = None,
         count: int | None = None,
         stop: Stop | dict[str, Any] | None = None,
+        steer: bool = False,
+        region: Any = None,
     ) -> AcquisitionStatus:
-        """Visit more positions. From now on `positions` and `sender` are about the new ones."""
-        body = given(ratio=ratio, count=count, stop=stop)
+        """Visit more positions. From now on `positions` and `sender` are about the new ones.
+
+        `steer` puts them where the images show more, and `region` (polygons) confines them.
+        """
+        body = given(ratio=ratio, count=count, stop=stop, steer=steer or None, region=region)
         return self._keep(expose(self._client, f"{self._path}/extend", body).text)
+
+    def steer(self, timeout_s: float | None = None) -> AcquisitionStatus:
+        """Wait for the survey's images, then expose the positions that it has reserved."""
+        for _ in self._follow_exposure(timeout_s):
+            pass
+        return self.extend(steer=True)
 
     def reconstruct(
         self, *, timeout_s: float | None = None, **changes: Any

@@ -52,7 +52,8 @@ class Client(Connection):
     ) -> Acquisition:
         """Start exposing `plan` (or the plan with that id), and return once the detector is armed.
 
-        Ctrl-C before then calls the scan off.
+        Ctrl-C before then calls the scan off. If the plan has a `survey`, the result's `wait` or
+        `follow` steers the rest of its positions when the survey's images are made.
 
         Retries within this call never start a second exposure. To extend that promise over
         several calls, as after a crash of your own program, give each the same `idempotency_key`.
@@ -66,7 +67,7 @@ class Client(Connection):
             label=label,
         )
         answer = expose(self, "/v1/acquisitions", body, idempotency_key)
-        return Acquisition(self, parse(AcquisitionStatus, answer.text))
+        return Acquisition(self, parse(AcquisitionStatus, answer.text), _started_here=True)
 
     def acquisition(self, id: str) -> Acquisition:
         """Return a running or stored acquisition."""

@@ -9,6 +9,7 @@ from sparse4d._detector import DetectorInfo
 from sparse4d._model import MAX_SIDE, Model, Name
 from sparse4d._optics import Optics
 from sparse4d._plan import Estimate, Plan
+from sparse4d._region import Region
 from sparse4d._report import Report
 from sparse4d._settings import Settings
 
@@ -84,16 +85,29 @@ class AcquisitionRequest(Model):
 
 
 class ExtendRequest(Model):
-    """How many more positions to visit. Give one of `ratio` and `count`."""
+    """How many more positions to visit. Give one of `ratio` and `count`.
+
+    With `steer` and neither, it spends the positions that a survey has `reserved`.
+    """
 
     ratio: float | None = Field(None, gt=0, le=1)
-    """As a fraction of the grid, on top of those already visited."""
+    """As a fraction of where they may lie, on top of those already visited."""
     count: int | None = Field(None, ge=1, le=MAX_SIDE**2)
     stop: Stop | None = None
+    steer: bool = False
+    """Put them closer together where the images so far show more."""
+    region: Region | None = None
+    """Polygons of (row, column) corners that confine them further than the plan does."""
+
+    @property
+    def spends_reserve(self) -> bool:
+        return self.steer and self.ratio is None and self.count is None
 
     @model_validator(mode="after")
     def _one_amount(self) -> Self:
-        if (self.ratio is None) == (self.count is None):
+        if self.spends_reserve and self.region:
+            raise ValueError("a survey's reserve was costed without this region; give a count")
+        if (self.ratio is None) == (self.count is None) and not self.spends_reserve:
             raise ValueError("give either ratio or count")
         return self
 
@@ -141,6 +155,8 @@ class Dose(Model):
     """The mean over the field, from the dwell and the newest reconstruction's optics."""
     unblanked_fluence_e_nm2: float | None = None
     """The same if the beam stays on while a frame is read."""
+    peak_fluence_e_nm2: float | None = None
+    """After a steered or confined extension: the unblanked fluence where its list is densest."""
     saved_fraction: float = 0
     """The part of the planned dose that ending early saved."""
     saved_fluence_e_nm2: float | None = None
@@ -184,6 +200,8 @@ class AcquisitionStatus(Report):
     shown_pass: int = 0
     """The pass that the images come from."""
     extensions: int = 0
+    reserved: int = 0
+    """The positions that a survey leaves for steering. A cancel or a mishap forfeits them."""
     reconstruction: str = "0"
     """The id of the reconstruction that the images come from."""
     progress: float = 0

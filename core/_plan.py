@@ -1,6 +1,7 @@
 """A plan, and what it will cost in time, bytes and dose."""
 
 import numpy as np
+from pydantic import Field
 
 from sparse4d._coils import jump_lengths, probe_width_px, smear_warning
 from sparse4d._detector import DetectorInfo, frame_ms, hardware_grid
@@ -19,6 +20,9 @@ from sparse4d._scan import (
     position_count,
 )
 from sparse4d._scan_list import ScanList
+from sparse4d._steering import CEILING
+
+_SMALLEST_SURVEY = 32  # positions; fewer make no image to steer by
 
 
 class Plan(Model):
@@ -33,6 +37,8 @@ class Plan(Model):
     """Needed for the fluence, where the detector does not know the current and the scan step."""
     faults: SimulatedFaults | None = None
     """For the simulated detector only."""
+    survey: float | None = Field(None, gt=0, lt=1)
+    """The share of the positions to spread evenly first. The rest is reserved for steering."""
 
 
 class Estimate(Model):
@@ -48,6 +54,10 @@ class Estimate(Model):
     """The mean where the beam may go, from the dwell. Of your own list, its densest part."""
     unblanked_fluence_e_nm2: float | None
     """The same if the beam stays on while a frame is read. Limits apply to this one."""
+    survey_frames: int | None = None
+    """With a survey, how many of `frames` it takes. All else covers the steered ones too."""
+    peak_fluence_e_nm2: float | None = None
+    """With a survey, the most unblanked fluence where steering gathers. Limits apply to it."""
     full_scan_frames: int
     full_scan_bytes: int
     full_scan_seconds: float | None
@@ -93,6 +103,8 @@ def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
     check_places(scan)
     if scan.positions:
         scan = scan.model_copy(update={"ratio": len(scan.positions) / allowed_count(scan)})
+    if plan.survey:
+        _check_survey(scan, plan.survey)
     readout = plan.readout or detector.readout
     pixel_grid(readout, sensor)
     optics = plan.optics.over(detector.optics)
@@ -104,7 +116,35 @@ def complete_plan(plan: Plan, detector: DetectorInfo) -> Plan:
     if plan.faults and any(plan.faults.drift_nm) and optics.scan_step_nm is None:
         raise InputError("a simulated drift needs the scan step; give it", "optics.scan_step_nm")
     whole = {"scan": scan, "readout": readout, "sensor": sensor, "optics": optics}
-    return Plan(detector=plan.detector, faults=plan.faults, **whole)
+    return Plan(detector=plan.detector, faults=plan.faults, survey=plan.survey, **whole)
+
+
+def _check_survey(scan: Scan, share: float) -> None:
+    if scan.positions or scan.pattern in ("full", "line-hop"):
+        fixed = "your own positions" if scan.positions else f"the pattern {scan.pattern}"
+        raise InputError(f"a survey cannot steer {fixed}; leave one of them out", "survey")
+    frames, first = position_count(scan), position_count(_part(scan, share))
+    if not _SMALLEST_SURVEY <= first < frames:
+        raise InputError(
+            f"the survey would take {first} of {frames} positions; it needs {_SMALLEST_SURVEY}, "
+            "and must leave some to steer. Change its share, or the ratio",
+            "survey",
+        )
+
+
+def _part(scan: Scan, share: float) -> Scan:
+    return scan.model_copy(update={"ratio": scan.ratio * share})
+
+
+def first_scan(plan: Plan) -> Scan:
+    """Return the scan whose list is known beforehand: the plan's own, or its survey."""
+    return _part(plan.scan, plan.survey) if plan.survey else plan.scan
+
+
+def steered_peak_share(plan: Plan) -> float:
+    """Return the most visits for each position that a survey and its steering give any part."""
+    frames, first = position_count(plan.scan), position_count(first_scan(plan))
+    return min((first + CEILING * (frames - first)) / exposed_area(plan.scan), 1)
 
 
 def rehearsal(plan: Plan, pass_number: int, first: int) -> Rehearsal:
@@ -146,6 +186,12 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         full_scan_fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, 1),
         warnings=_warnings(grid, rows_read, dwell_ms, period_ms),
     )
+    if plan.survey:
+        survey = {
+            "survey_frames": position_count(first_scan(plan)),
+            "peak_fluence_e_nm2": fluence_e_nm2(plan.optics, period_ms, steered_peak_share(plan)),
+        }
+        cost = cost.model_copy(update=survey)
     return cost if listed is None else _with_jumps(cost, plan, listed)
 
 
@@ -153,7 +199,7 @@ def _with_jumps(cost: Estimate, plan: Plan, listed: ScanList) -> Estimate:
     jumps_px, optics = jump_lengths(listed.positions), plan.optics
     typical_px = float(np.median(jumps_px)) if len(jumps_px) else 0.0
     longest_px, step_nm = float(jumps_px.max(initial=0)), optics.scan_step_nm
-    gap_px = (exposed_area(plan.scan) / cost.frames) ** 0.5
+    gap_px = (exposed_area(plan.scan) / len(listed)) ** 0.5
     smear = smear_warning(jumps_px, optics.lag_frames or 0, gap_px, probe_width_px(optics))
     return cost.model_copy(
         update={

@@ -1,15 +1,17 @@
 """Turn a scan into the ordered list of positions to visit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count as count_from
 from itertools import islice, repeat
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._scan import Scan, allowed_count, allowed_mask, grid_shape, position_count
+from sparse4d._steering import Field, wanted_density
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -24,7 +26,7 @@ class ScanList:
     positions: NDArray[np.int32]
     """(n, 2) rows and columns, in visiting order."""
     check: Mask
-    """Which entries were drawn uniformly, apart from the rest: a fair test of the recovery."""
+    """Which entries were drawn at random, apart from the rest: a fair test of the recovery."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -43,7 +45,7 @@ def passes(scan: Scan, first: int = 0) -> Iterator[ScanList]:
             free = allowed_mask(scan).copy()
             for number in range(cycle * per_cycle, (cycle + 1) * per_cycle):
                 rng = np.random.default_rng([scan.seed, number])
-                listed = _draw(scan, count, free, np.zeros(shape, bool), rng)
+                listed = _draw(scan, count, allowed_mask(scan), free, np.zeros(shape, bool), rng)
                 free[tuple(listed.positions.T)] = False
                 yield listed
 
@@ -76,31 +78,62 @@ class PassLists:
         return self._last[1]
 
 
-def extension(scan: Scan, visited: Mask, count: int) -> ScanList:
-    """Return `count` more positions, none of them `visited`, that fill the gaps between those."""
-    free = allowed_mask(scan) & ~visited
+def extension(
+    scan: Scan,
+    visited: Mask,
+    count: int,
+    within: Mask | None = None,
+    images: Iterable[NDArray[Any]] | None = None,
+) -> ScanList:
+    """Return `count` more positions, none of them `visited`, that fill the gaps between those.
+
+    With `images` they are steered: they lie closer where those show more.
+    """
+    area = allowed_mask(scan) if within is None else allowed_mask(scan) & within
+    free = area & ~visited
     left = int(free.sum())
     if count > left:
         raise InputError(f"only {left} positions are unvisited; ask for no more than that")
-    return _draw(scan, count, free, visited, np.random.default_rng([scan.seed, 0, left]))
+    rng = np.random.default_rng([scan.seed, 0, left])
+    if images is None:
+        return _draw(scan, count, area, free, visited, rng)
+    more, whole = wanted_density(images, visited, area, count)
+    chosen = _spread(np.flatnonzero(free), count - _check_count(count), visited, rng, whole)
+    # Each check stands for the same number of its neighbours, however close they lie.
+    rest = np.setdiff1d(np.flatnonzero(free), chosen, assume_unique=True)
+    odds = more.flat[rest].astype(np.float64)
+    checks = chosen[:0]
+    if len(chosen) < count:
+        checks = rng.choice(rest, count - len(chosen), replace=False, p=odds / odds.sum())
+    return _ordered(scan, chosen, checks, area)
 
 
-def _draw(scan: Scan, count: int, free: Mask, beside: Mask, rng: np.random.Generator) -> ScanList:
+def _draw(
+    scan: Scan, count: int, area: Mask, free: Mask, beside: Mask, rng: np.random.Generator
+) -> ScanList:
     """Choose among the `free` positions, keeping away from `beside` where the pattern spreads."""
-    columns = free.shape[1]
+    lanes = None
     if scan.pattern == "line-hop":
-        chosen, lines = _line_hop(count, free, allowed_mask(scan), rng)
+        chosen, lanes = _line_hop(count, free, area, rng)
         checks = chosen[:0]  # a check position would be the long jump that this pattern avoids
     else:
         chosen, checks = _scatter(scan, count, free, beside, rng)
-        lines = np.concatenate([chosen, checks]) // columns
-    flat = np.concatenate([chosen, checks])
     if scan.order == "progressive":
-        flat = _interleave(_spread(chosen, len(chosen), beside, rng), checks)
-    elif scan.order == "lanes" and scan.pattern != "line-hop":  # which has lanes of its own
-        flat = _in_lanes(flat, free.shape, allowed_count(scan))
+        chosen = _spread(chosen, len(chosen), beside, rng)
+    return _ordered(scan, chosen, checks, area, lanes)
+
+
+def _ordered(
+    scan: Scan, chosen: Indices, checks: Indices, area: Mask, lanes: Indices | None = None
+) -> ScanList:
+    """`chosen` must be in progressive order if that is the scan's. `lanes` are a pattern's own."""
+    flat, columns = np.concatenate([chosen, checks]), area.shape[1]
+    if scan.order == "progressive":
+        flat = _interleave(chosen, checks)
+    elif scan.order == "lanes" and lanes is None:
+        flat = _in_lanes(flat, area.shape, int(area.sum()))
     else:
-        along = flat % columns
+        lines, along = flat // columns if lanes is None else lanes, flat % columns
         if scan.order != "raster":
             backwards = np.unique(lines, return_inverse=True)[1] % 2 == 1
             along = np.where(backwards, -along, along)
@@ -123,7 +156,7 @@ def _scatter(
 ) -> tuple[Indices, Indices]:
     """Return the pattern's own positions, and the check positions drawn from what they leave."""
     pool = np.flatnonzero(free)
-    checks = min(int(_CHECK_SHARE * count), _MOST_CHECKS)
+    checks = _check_count(count)
     if scan.pattern != "blue-noise" or count == len(pool):
         drawn = rng.choice(pool, count, replace=False)
         return drawn[checks:], drawn[:checks]
@@ -133,10 +166,16 @@ def _scatter(
     return chosen, rng.choice(np.flatnonzero(rest), checks, replace=False)
 
 
-def _spread(pool: Indices, count: int, beside: Mask, rng: np.random.Generator) -> Indices:
+def _check_count(count: int) -> int:
+    return min(int(_CHECK_SHARE * count), _MOST_CHECKS)
+
+
+def _spread(
+    pool: Indices, count: int, beside: Mask, rng: np.random.Generator, density: Field | None = None
+) -> Indices:
     from sparse4d._spread import spread  # loads numba, which the client must not
 
-    return spread(pool, count, beside, rng)
+    return spread(pool, count, beside, rng, density)
 
 
 def _interleave(ordered: Indices, checks: Indices) -> Indices:

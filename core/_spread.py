@@ -10,12 +10,24 @@ _MOST_DRAWS = 2**26  # huge lists try fewer candidates, so that planning stays w
 
 
 def spread(
-    pool: NDArray[np.int64], count: int, taken: NDArray[np.bool_], rng: np.random.Generator
+    pool: NDArray[np.int64],
+    count: int,
+    taken: NDArray[np.bool_],
+    rng: np.random.Generator,
+    density: NDArray[np.float32] | None = None,
 ) -> NDArray[np.int64]:
-    """Pick `count` flat indices from `pool`, each far from `taken` and from those before it."""
+    """Pick `count` flat indices from `pool`, each far from `taken` and from those before it.
+
+    With a `density` on the grid, gaps count for more where it is high, so the picks follow it.
+    """
     candidates = int(np.clip(_MOST_DRAWS // max(count, 1), 4, _CANDIDATES))
     pool = np.array(pool, np.int64)
-    _pick(pool, count, np.flatnonzero(taken), taken.shape, candidates, int(rng.integers(1, 2**62)))
+    weights, sparsest = np.zeros(0, np.float32), 1.0
+    if density is not None:
+        weights = density.ravel()
+        sparsest = float(weights[pool].min() / weights[pool].mean())
+    seed = int(rng.integers(1, 2**62))
+    _pick(pool, count, np.flatnonzero(taken), taken.shape, candidates, seed, weights, sparsest)
     return pool[:count]
 
 
@@ -27,6 +39,8 @@ def _pick(
     shape: tuple[int, int],
     candidates: int,
     seed: int,
+    weights: NDArray[np.float32],
+    sparsest: float,
 ) -> None:
     """Move the picks, in order, to the front of `pool`."""
     rows, columns = shape
@@ -36,17 +50,18 @@ def _pick(
         if step < 0:
             picked, placed = taken[step], len(taken)
         else:
-            best, best_gap = np.int64(step), -1
+            best, best_gap = np.int64(step), -1.0
             for _ in range(candidates):
                 # A 64-bit linear congruential generator: the same list on every platform.
                 state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
                 draw = step + ((np.int64(state >> np.uint64(33)) * (len(pool) - step)) >> 31)
-                if squared_gap[pool[draw]] > best_gap:
-                    best, best_gap = draw, squared_gap[pool[draw]]
+                gap = squared_gap[pool[draw]] * (weights[pool[draw]] if len(weights) else 1.0)
+                if gap > best_gap:
+                    best, best_gap = draw, gap
             pool[step], pool[best] = pool[best], pool[step]
             picked, placed = pool[step], len(taken) + step + 1
         # No gap is much wider than the mean spacing, so only a window needs updating.
-        area = rows * columns / placed
+        area = rows * columns / placed / sparsest
         reach = int(1.5 * max(np.sqrt(area), area / min(rows, columns))) + 1
         row, column = picked // columns, picked % columns
         left, right = max(column - reach, 0), min(column + reach + 1, columns)

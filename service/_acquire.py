@@ -90,7 +90,7 @@ def _follow(acquisition: Acquisition) -> None:
                 alarmed = status.beam_may_be_on
                 text, style = (status.warnings[0], "bold red") if alarmed else (_BLANKED, None)
                 bars.console.print(text, style=style, markup=False, soft_wrap=True)
-            stored, planned = status.frames.stored, status.frames.planned
+            stored, planned = status.frames.stored, status.frames.planned + status.reserved
             note = "armed" if status.state == "armed" else f"{stored:,} of {planned:,} frames"
             bars.update(frames, completed=stored, total=planned, note=note)
             if status.state not in EXPOSING:
@@ -119,5 +119,7 @@ def _fetch(client: Client, acquisition: Acquisition, out: Path) -> None:
 def _print_outcome(status: AcquisitionStatus) -> None:
     kind = "simulated frames" if status.simulated else "frames"
     print(f"{status.id}: {status.frames.stored:,} {kind} stored. {status.reason or ''}")
+    if peak := status.dose.peak_fluence_e_nm2:
+        print(f"Where the positions lie closest, the fluence is {peak:.3g} e/nm².")
     if status.dose.saved_fraction:
         print(f"Ending early saved {status.dose.saved_fraction:.0%} of the planned dose.")

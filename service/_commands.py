@@ -49,6 +49,7 @@ class Extend(Command[None]):
     section: Section
     stored: int
     request: str
+    spends_reserve: bool = False
 
 
 @dataclass(frozen=True)

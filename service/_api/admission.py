@@ -18,10 +18,10 @@ from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError
 from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
-from sparse4d._plan import Plan, plan_grid
-from sparse4d._scan import allowed_count, grid_shape
-from sparse4d._scan_list import ScanList, extension
-from sparse4d.service._api import checks
+from sparse4d._plan import Plan, first_scan, plan_grid, steered_peak_share
+from sparse4d._scan import allowed_count
+from sparse4d._scan_list import ScanList
+from sparse4d.service._api import additions, checks
 from sparse4d.service._api.backend import Backend
 from sparse4d.service._api.planning import costed, listed
 from sparse4d.service._api.stop_rules import check_stop
@@ -60,16 +60,22 @@ def start(
         raise Refusal(422, str(error), error.field and f"plan.{error.field}") from None
     frames = unlisted.estimate.frames
     checks.check_dwell(unlisted, detector)
+    if plan.survey and (asked.stop or passes != 1):
+        other = "a stop rule" if asked.stop else "repeats"
+        raise Refusal(422, f"a survey cannot have {other}; leave one of them out", "plan.survey")
     if asked.stop:
         check_stop(asked.stop, unlisted, settings, passes, frames)
     checks.check_fluence(unlisted, passes and passes * frames, limits)
-    budget_end = checks.within_budget(frames, asked.stop, unlisted)
+    if plan.survey:
+        checks.check_peak_fluence(unlisted, steered_peak_share(unlisted), limits, "plan.survey")
+    end = unlisted.estimate.survey_frames or frames
+    budget_end = checks.within_budget(end, asked.stop, unlisted)
     checks.check_disk(unlisted, frames, passes or 1, store.path, limits)
 
     as_planned, now = costed(plan, detector), datetime.now(UTC)
     run = ServiceRecord.read(store.service).run
     section = Section(
-        start=0, end=frames, budget_end=budget_end, stop=asked.stop, service_run=run, key=ticket.key
+        start=0, end=end, budget_end=budget_end, stop=asked.stop, service_run=run, key=ticket.key
     )
     setup = Setup(
         id=f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}-{secrets.token_hex(2)}",
@@ -101,7 +107,7 @@ def _hand_over(backend: Backend, command: Command[Answer], ticket: Ticket) -> An
 
 
 def _prepare(draft: AcquisitionFolder, setup: Setup) -> None:
-    write_scan_list(draft.scan_list(0), listed(setup.plan.scan))
+    write_scan_list(draft.scan_list(0), listed(first_scan(setup.plan)))
     first = ReconstructionStatus(
         id="0", state="queued", settings=setup.settings, optics=setup.plan.optics
     )
@@ -130,21 +136,19 @@ def extend(
         raise Refusal(409, "a series cannot be extended; start another")
     if status.state not in ENDED:
         raise Refusal(409, f"it is still {status.state}; extend it once it has ended")
-    newest, shape = folder.newest_reconstruction(), grid_shape(setup.plan.scan)
+    newest = folder.newest_reconstruction()
     plan = _with_optics(setup, newest.optics)
     checks.check_dwell(plan, detector)
     index = PassIndex(folder, 0, plan.estimate.frame_shape)
-    visited = np.zeros(shape, bool)
     visits = index.exposed(setup.sections, unless_ruled_out=True)
-    visited[tuple(visits.T)], before = True, len(visits)
-    count = asked.count or max(1, round((asked.ratio or 0) * allowed_count(setup.plan.scan)))
+    count = additions.count_of(asked, status, additions.area_of(plan.scan, asked))
     if asked.stop:
         check_stop(asked.stop, plan, newest.settings, 1, index.count + count)
-    checks.check_fluence(plan, before + count, limits)
-    allowed = checks.within_budget(count, asked.stop, plan, before)
     checks.check_disk(plan, count, 1, store.path, limits)
 
-    more, first = extension(plan.scan, visited, count), setup.sections[-1].end
+    images = additions.images_to_steer_by(folder, plan.scan, status) if asked.steer else None
+    added = additions.choose(setup, plan, asked, visits, count, images, limits)
+    more, first = added.listed, setup.sections[-1].end
     whole = ScanList(
         np.concatenate([index.listed.positions[:first], more.positions]),
         np.concatenate([index.listed.check[:first], more.check]),
@@ -152,17 +156,19 @@ def extend(
     section = Section(
         start=first,
         end=first + count,
-        budget_end=first + allowed,
+        budget_end=first + added.affordable,
         stop=asked.stop,
         service_run=ServiceRecord.read(store.service).run,
         key=ticket.key,
+        densest_share=added.densest_share,
     )
     draft = store.scratch_file(".npz")
     try:
         write_scan_list(draft, whole)
-        _hand_over(
-            backend, Extend(setup.id, draft.name, section, index.count, ticket.request), ticket
+        command = Extend(
+            setup.id, draft.name, section, index.count, ticket.request, asked.spends_reserve
         )
+        _hand_over(backend, command, ticket)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sparse4d._api import PlanStatus, Stop
 from sparse4d._detector import DetectorInfo
-from sparse4d._scan import grid_shape
+from sparse4d._scan import exposed_area, grid_shape
 from sparse4d.service._config import Limits
 from sparse4d.service._refusal import Refusal
 
@@ -30,6 +30,19 @@ def check_fluence(plan: PlanStatus, visits: int | None, limits: Limits) -> None:
         raise Refusal(422, f"{detail} positions, or lower the dwell", "plan.scan.ratio")
 
 
+def check_peak_fluence(plan: PlanStatus, share: float, limits: Limits, field: str) -> None:
+    """`share` is the most visits for each position in any part of the field."""
+    check_fluence(plan, 0, limits)  # which refuses a fluence that is unknown
+    limit, peak = limits.fluence_e_nm2, share * exposed_area(plan.scan)
+    if limit is not None and (peak := peak * (_fluence_per_visit(plan) or 0)) > limit:
+        raise Refusal(
+            422,
+            f"where positions gather, the fluence could reach {peak:.4g} e/nm², over the "
+            f"configured limit of {limit:.4g} e/nm²; visit fewer positions, or spread them evenly",
+            field,
+        )
+
+
 def check_dwell(plan: PlanStatus, detector: DetectorInfo) -> None:
     """In a hand-over the user's generator is the clock, and does not wait for the camera."""
     dwell_ms, seconds = plan.scan.dwell_ms, plan.estimate.seconds
@@ -44,15 +57,22 @@ def check_dwell(plan: PlanStatus, detector: DetectorInfo) -> None:
         )
 
 
-def within_budget(count: int, stop: Stop | None, plan: PlanStatus, visited: int = 0) -> int:
-    """Return how many of `count` more positions the stop rule's fluence allows."""
-    if stop is None or stop.fluence_e_nm2 is None:
-        return count
+def budget_visits(stop: Stop, plan: PlanStatus) -> float | None:
+    """Return how many visits the stop rule's fluence pays for, if they are spread as planned."""
+    if stop.fluence_e_nm2 is None:
+        return None
     if (each := _fluence_per_visit(plan)) is None:
         raise Refusal(422, f"the fluence is unknown; {_FLUENCE_NEEDS}", "stop.fluence_e_nm2")
-    allowed = math.floor(min(stop.fluence_e_nm2 / each * (1 + 1e-12), visited + count)) - visited
-    if allowed < 1:
-        detail = f"the budget is below the {(visited + 1) * each:.4g} e/nm² of one more position"
+    return stop.fluence_e_nm2 / each * (1 + 1e-12)
+
+
+def within_budget(count: int, stop: Stop | None, plan: PlanStatus, visited: int = 0) -> int:
+    """Return how many of `count` more positions the stop rule's fluence allows."""
+    if stop is None or (budget := budget_visits(stop, plan)) is None:
+        return count
+    if (allowed := math.floor(min(budget, visited + count)) - visited) < 1:
+        needed = (visited + 1) * (_fluence_per_visit(plan) or 0)
+        detail = f"the budget is below the {needed:.4g} e/nm² of one more position"
         raise Refusal(422, f"{detail}; raise it", "stop.fluence_e_nm2")
     return allowed
 

@@ -7,7 +7,7 @@ from fastapi.concurrency import run_in_threadpool
 
 from sparse4d._api import PlanStatus, ReadoutStatus
 from sparse4d._dose import dose_map
-from sparse4d._plan import Plan, plan_grid
+from sparse4d._plan import Plan, first_scan, plan_grid
 from sparse4d._scan import grid_shape
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import PassNumber, Shared
@@ -68,8 +68,8 @@ async def get_plan(plan: StoredPlan) -> PlanStatus:
 def get_plan_positions(
     plan: StoredPlan, format: Format, form: FormOfList = "row-col", pass_number: PassNumber = 0
 ) -> Response:
-    """The scan list, in visiting order."""
-    positions = listed(plan.scan, pass_number).positions
+    """The scan list, in visiting order. With a survey, that is all that is known beforehand."""
+    positions = listed(first_scan(plan), pass_number).positions
     return Response(export_positions(positions, plan, form, format), media_type=MEDIA_TYPES[format])
 
 
@@ -89,7 +89,7 @@ async def get_readout(plan: StoredPlan) -> ReadoutStatus:
 @router.get("/{id}/dose.{format}", response_class=Response, responses=documented("png", "npy"))
 def get_dose_map(plan: StoredPlan, format: Literal["png", "npy"]) -> Response:
     """Where the dose would land: in e/nm² if the fluence is known, else against a full scan."""
-    positions, shape = listed(plan.scan).positions, grid_shape(plan.scan)
+    positions, shape = listed(first_scan(plan)).positions, grid_shape(plan.scan)
     dose, _ = dose_map(positions, shape, plan.optics, plan.scan.dwell_ms)
     content = image_png("dose", dose) if format == "png" else image_npy(dose)
     return Response(content, media_type=MEDIA_TYPES[format])

@@ -9,7 +9,7 @@ import re
 
 from sparse4d._api import PlanStatus
 from sparse4d._detector import DetectorInfo
-from sparse4d._plan import Plan, complete_plan, estimate
+from sparse4d._plan import Plan, complete_plan, estimate, first_scan
 from sparse4d._scan import Scan, grid_shape
 from sparse4d._scan_list import ScanList, passes_per_cycle, scan_list
 from sparse4d.service._refusal import Refusal
@@ -37,7 +37,7 @@ def costed(plan: Plan, detector: DetectorInfo, *, with_jump: bool = True) -> Pla
     whole = complete_plan(plan, detector)
     with_jump &= math.prod(grid_shape(whole.scan)) <= _LARGEST_GRID_LISTED
     plan_id = hashlib.sha256(whole.model_dump_json().encode()).hexdigest()[:16]
-    cost = estimate(whole, detector, listed(whole.scan) if with_jump else None)
+    cost = estimate(whole, detector, listed(first_scan(whole)) if with_jump else None)
     return PlanStatus(**dict(whole), id=plan_id, estimate=cost)
 
 

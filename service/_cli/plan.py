@@ -28,7 +28,7 @@ def plan(
     from pydantic import TypeAdapter
 
     from sparse4d import InputError
-    from sparse4d._plan import complete_plan, estimate
+    from sparse4d._plan import complete_plan, estimate, first_scan
     from sparse4d._scan_list import scan_list
     from sparse4d.service._outputs.atomic import publish_bytes
     from sparse4d.service._outputs.record import record_json
@@ -41,7 +41,7 @@ def plan(
         raise InputError(f"--form takes one of {', '.join(get_args(Form))}, not {form!r}")
     wanted, detector = _with_detector(wanted.model_copy(update={"optics": optics}), config)
     whole = complete_plan(wanted, detector)
-    listed = scan_list(whole.scan)
+    listed = scan_list(first_scan(whole))
     cost = estimate(whole, detector, listed)
     content = export_positions(
         listed.positions, whole, TypeAdapter(Form).validate_python(form), kind
@@ -81,12 +81,19 @@ def _summary(cost: "Estimate") -> list[str]:
     def jump(title: str, px: float | None, nm: float | None) -> str:
         return f"{title:16}{px:.1f} positions" + (f" ({nm:.3g} nm)" if nm else "")
 
+    survey = []
+    if cost.survey_frames:
+        survey.append(f"Survey          {cost.survey_frames:,} of them; only these are listed")
+    if cost.peak_fluence_e_nm2:
+        survey.append(f"Peak, e/nm2     at most {cost.peak_fluence_e_nm2:.3g} where it steers")
     return [
         line("Frames", "frames", ","),
+        *survey[:1],
         "Frame pixels    {}x{}".format(*cost.frame_shape),
         line("Bytes", "bytes", ","),
         line("Seconds", "seconds", ".4g", "--dwell-ms"),
         line("Fluence, e/nm2", "fluence_e_nm2", ".3g", "the dwell, probe current and scan step"),
+        *survey[1:],
         jump("Typical jump", cost.typical_jump_px, cost.typical_jump_nm),
         jump("Longest jump", cost.longest_jump_px, cost.longest_jump_nm),
     ]

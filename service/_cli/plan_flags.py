@@ -16,6 +16,9 @@ def _plan_flags(
     probe_ratio: Annotated[float | None, _plan("The fraction to visit: 0.0625 if unset.")] = None,
     pattern: Annotated[str | None, _plan("blue-noise (default), uds, line-hop or full.")] = None,
     order: Annotated[str | None, _plan("serpentine (default), raster, progressive, lanes.")] = None,
+    survey: Annotated[
+        float | None, _plan("Spread this share (try 0.33) evenly, then steer the rest.")
+    ] = None,
     seed: Annotated[int | None, _plan("The same seed gives the same list.")] = None,
     dwell_ms: Annotated[float | None, _plan("The exposure at each position.")] = None,
     detector_factor: Annotated[
@@ -54,6 +57,7 @@ def _plan_flags(
             readout=readout or None,
             sensor=pair(sensor, "--sensor"),
             faults=faults or None,
+            survey=survey,
         )
     )
 

@@ -67,6 +67,8 @@ class Section(Model):
     """A digest of the Idempotency-Key that asked for it."""
     ended_by: Ending | None = None
     """Set once an extension follows it."""
+    densest_share: float | None = None
+    """Once steering or a region has made the list uneven: the most visits for each position."""
 
 
 class Setup(Record):
@@ -108,6 +110,7 @@ class Setup(Record):
             dose=self.dose(0, 0, self.plan.optics),
             passes=Passes(planned=self.passes),
             extensions=len(self.sections) - 1,
+            reserved=(self.plan.estimate.frames - self.sections[0].end) * (len(self.sections) == 1),
         )
 
     def dose(self, visited_fraction: float, saved_fraction: float, optics: Optics) -> Dose:
@@ -121,10 +124,12 @@ class Setup(Record):
         area = exposed_area(plan.scan)
         planned = self.sections[-1].end * (self.passes or 0) / area
         received = visited_fraction * (allowed_count(plan.scan) / area)
+        densest = self.sections[-1].densest_share
         return Dose(
             visited_fraction=visited_fraction,
             fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, received),
             unblanked_fluence_e_nm2=fluence_e_nm2(known, frame_ms, received),
+            peak_fluence_e_nm2=densest and fluence_e_nm2(known, frame_ms, densest),
             saved_fraction=saved_fraction,
             saved_fluence_e_nm2=fluence_e_nm2(known, plan.scan.dwell_ms, saved_fraction * planned),
         )

@@ -43,6 +43,7 @@ class OpenAcquisition:
             status.frames, dose.visited_fraction, dose.saved_fraction, record.unconfirmed
         )
         self._must_count = self._must_be_durable = False
+        self.reserved = status.reserved
         self.claimed_by: str | None = None
         self.served_at = 0.0
         """When one of its final reconstructions last began."""
@@ -103,7 +104,7 @@ class OpenAcquisition:
         over = self.section.model_copy(update={"ended_by": self.status.ended_by})
         self.intake.change_sections((*self.setup.sections[:-1], over, section))
         self._ending = self.claimed_by = None
-        self._pace, self._must_be_durable = progress.Pace(), True
+        self._pace, self._must_be_durable, self.reserved = progress.Pace(), True, 0
         self._happen(Event.EXTEND)
 
     def add_frames(self, header: FramesHeader, frames: NDArray[Any]) -> int:
@@ -138,8 +139,10 @@ class OpenAcquisition:
     def cancel(self, asked_at: float) -> None:
         self.end("cancel", CANCELLED)
         # A sender that has obeyed the cancel is not at fault for ending short.
-        if self._ending and self._ending.by in ("gaps", "silence") and asked_at < self._ending.at:
-            self._ending = End("cancel", CANCELLED, self._ending.at)
+        ending = self._ending
+        obeyed = ending and ending.by in ("gaps", "silence") and asked_at < ending.at
+        if ending and (obeyed or self.reserved):  # a survey is only half of what was started
+            self._ending, self.reserved = End("cancel", CANCELLED, ending.at), 0
             self._must_count = self._must_be_durable = True
 
     def driver_ended(self, ending: Ending, reason: str) -> None:
@@ -202,6 +205,8 @@ class OpenAcquisition:
             self._happen(Event.ARMED)  # the user's own software needs no arming
 
     def _end_now(self, ending: Ending, reason: str) -> End:
+        if ending != "plan":
+            self.reserved = 0
         may_be_playing = self._phase in ARMED_PHASES and ending not in ("plan", "fluence")
         if may_be_playing and self.setup.hand_over and self.setup.driven:
             reason += " Only the camera was stopped: stop your scan generator, and blank the beam."
@@ -334,6 +339,7 @@ class OpenAcquisition:
             ),
             "shown_pass": made.shown_pass,
             "extensions": len(self.setup.sections) - 1,
+            "reserved": self.reserved,
             "reconstruction": str(made.shown),
             "progress": 1 if state in ENDED else made.progress,
             "revision": made.revision,

@@ -14,7 +14,7 @@ from sparse4d._methods import METHODS
 from sparse4d.service import _commands as commands
 from sparse4d.service._config import Limits
 from sparse4d.service._driver_protocol import DriverJob
-from sparse4d.service._refusal import Refusal
+from sparse4d.service._refusal import Refusal, no_reserve
 from sparse4d.service._store import idempotency
 from sparse4d.service._store.files import patiently, publish, sync_folder
 from sparse4d.service._store.images import read_revision
@@ -129,6 +129,8 @@ class CommandHandler:
         )
         if acquisition.receiving or acquisition.status.state not in ENDED or not unchanged:
             raise Refusal(409, "the acquisition is still changing; extend it once it has ended")
+        if asked.spends_reserve and not acquisition.reserved:
+            raise no_reserve()
         self._admit(setup, new.key, asked.request)
         publish(self._store.scratch / asked.draft, acquisition.folder.scan_list(0))
         acquisition.extend(new)

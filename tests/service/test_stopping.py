@@ -35,6 +35,7 @@ def test_a_fluence_budget_is_never_passed(replaying):
             "visited_fraction": 140 / GRID,
             "fluence_e_nm2": whole / 4,
             "unblanked_fluence_e_nm2": planned["estimate"]["unblanked_fluence_e_nm2"] / 4,
+            "peak_fluence_e_nm2": None,
             "saved_fraction": 0.75,
             "saved_fluence_e_nm2": whole * 0.75,
         }

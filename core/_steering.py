@@ -1,0 +1,73 @@
+"""Where more positions would do the most good, judged by the images so far."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Field = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+STEERING_IMAGES = ("laadf", "abf", "bf", "com_y", "com_x")
+# The density of a steered extension, against that of the same positions spread evenly.
+FLOOR, CEILING = 0.1, 5.0
+
+_HEADROOM = 0.85  # a list lies closer here and there than the density that it was drawn for
+_WINDOW_GAPS = 2.0  # several atoms wide, so that a lattice counts the same all over
+_FLAT = 0.01  # of the mean variance: a place with less is as good as empty
+_POWER = 0.6
+
+
+def wanted_density(
+    images: Iterable[NDArray[Any]], visited: Mask, area: Mask, count: int
+) -> tuple[Field, Field]:
+    """Return the visits for each position: those to add in `area`, and the sum with `visited`.
+
+    The sum follows the images' local variance, as far as FLOOR and CEILING allow.
+    """
+    from scipy.optimize import brentq
+
+    gap = float(np.sqrt(area.sum() / max(np.count_nonzero(visited & area), count / 8)))
+    width = 2 * round(_WINDOW_GAPS * gap / 2) + 1
+    wish = (_activity(images, area, width)[area] + _FLAT) ** _POWER
+    present = _local_mean(visited, area, 2 * width + 1)[area]
+    even = count / len(wish)
+
+    def added(level: float) -> Field:
+        most = np.minimum(_HEADROOM * CEILING * even, np.maximum(1 - present, even))
+        return np.asarray(np.clip(level * wish - present, FLOOR * even, most))
+
+    level = brentq(lambda level: added(level).mean() - even * 0.999, 0, 2 / wish.min(), rtol=1e-3)
+    more, whole = np.zeros((2, *area.shape), np.float32)
+    more[area] = added(level)
+    whole[area] = more[area] + present
+    return more, whole
+
+
+def _activity(images: Iterable[NDArray[Any]], area: Mask, width: int) -> Field:
+    """Return the images' local variance over its mean. Where nothing is known, it is one."""
+    total, weights = np.zeros((2, *area.shape), np.float32)
+    for image in images:
+        known = np.isfinite(image) & area
+        if not known.any():
+            continue
+        level = np.where(known, image - image[known].mean(), 0)
+        variance = _local_mean(level**2, known, width) - _local_mean(level, known, width) ** 2
+        judged = np.isfinite(variance) & area
+        variance = np.where(judged, np.maximum(variance, 0), 0)
+        if (mean := variance[judged].mean()) > 0:
+            total += variance / mean
+            weights += judged
+    return np.where(weights > 0, total / np.maximum(weights, 1), 1)
+
+
+def _local_mean(values: NDArray[Any], known: Mask, width: int) -> Field:
+    """Return the mean of what is `known` under a tent `width` to each side, or NaN."""
+    from scipy.ndimage import uniform_filter
+
+    sums, shares = (
+        uniform_filter(uniform_filter(part.astype(np.float32), width), width)
+        for part in (values * known, known)
+    )
+    return np.asarray(sums / np.where(shares > 0.5 / width**4, shares, np.nan))
