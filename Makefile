@@ -6,7 +6,7 @@ INSTALL := $(UV) pip install --python .venv --constraint constraints.txt \
 	--config-settings-package sparse4d:editable_mode=strict
 PIN := $(UV) pip compile --upgrade --universal --python-version 3.11 --no-header --no-annotate -o
 PEERS := 'libertem-live[sim]==0.3.0' libertem==0.16.0 hyperspy==2.6.0 deapi==5.3.1
-EXTRAS := bluesky,cluster,dectris,direct-electron,formats,simulate
+EXTRAS := bluesky,cluster,dectris,direct-electron,formats,nidaq,simulate,temscript
 
 ifneq ($(wildcard .venv-py4dstem),)
 export SPARSE4D_PEERS_PYTHON ?= $(CURDIR)/.venv-peers/bin/python

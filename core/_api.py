@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from sparse4d._detector import DetectorInfo
+from sparse4d._detector import DetectorInfo, MicroscopeReading, ScannerInfo
 from sparse4d._model import MAX_SIDE, Model, Name
 from sparse4d._optics import Optics
 from sparse4d._plan import Estimate, Plan
@@ -48,6 +48,10 @@ class PlanStatus(Plan):
 
     id: str
     estimate: Estimate
+    scanner: ScannerInfo | None = None
+    """The scan generator that will play it, if the configuration names one."""
+    microscope: MicroscopeReading | None = None
+    """What the microscope said as the plan was made, or as its acquisition started."""
 
 
 class ReadoutStatus(Model):
@@ -154,7 +158,7 @@ class Dose(Model):
     fluence_e_nm2: float | None = None
     """The mean over the field, from the dwell and the newest reconstruction's optics."""
     unblanked_fluence_e_nm2: float | None = None
-    """The same if the beam stays on while a frame is read."""
+    """The same if the beam stays on through settling and readout."""
     peak_fluence_e_nm2: float | None = None
     """After a steered or confined extension: the unblanked fluence where its list is densest."""
     saved_fraction: float = 0

@@ -1,7 +1,8 @@
 """What a detector says about itself, and what follows for a readout."""
 
 from dataclasses import replace
-from typing import Annotated
+from datetime import datetime
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -30,6 +31,30 @@ class Hardware(Model):
     """Takes the place of `row_ms` while the camera bins, if it differs."""
 
 
+class ScannerInfo(Model):
+    """A scan generator's description of itself."""
+
+    name: str = ""
+    """That of its table in the configuration. sparse4d fills it in."""
+    description: str = Field("", max_length=500)
+    settle_ms: float = Field(0, ge=0, le=1000)
+    """What it adds to the dwell at each position."""
+    clock: Literal["generator", "camera"] = "generator"
+    """It triggers the camera; or it moves on with each frame of a camera that times itself."""
+
+
+class MicroscopeReading(Model):
+    """What the microscope said of itself."""
+
+    source: str
+    read_at: datetime
+    voltage_kv: float | None = Field(None, ge=0.1, le=10_000)
+    """Null while the high tension is off."""
+    blanked: bool
+    settings: dict[str, bool | int | float | str] = {}
+    """Whatever else it offers. These are for the record: no image depends on them."""
+
+
 class DetectorInfo(Model):
     """A detector's description of itself."""
 
@@ -53,6 +78,10 @@ class DetectorInfo(Model):
     hand_over: bool = False
     """The user's own software moves the beam once the acquisition is armed."""
     description: str = Field("", max_length=500)
+    scanner: ScannerInfo | None = None
+    """The scan generator that the configuration pairs it with."""
+    microscope: MicroscopeReading | None = None
+    """The newest reading, if the configuration has a microscope."""
 
 
 def hardware_grid(readout: Readout, sensor: tuple[int, int], hardware: Hardware) -> PixelGrid:

@@ -10,6 +10,7 @@ from sparse4d._errors import InputError
 from sparse4d._faults import Rehearsal, SimulatedFaults
 from sparse4d._model import Model, Name, Shape
 from sparse4d._optics import Optics
+from sparse4d._plan_notes import equipment_warnings
 from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
 from sparse4d._scan import (
     Scan,
@@ -53,7 +54,7 @@ class Estimate(Model):
     fluence_e_nm2: float | None
     """The mean where the beam may go, from the dwell. Of your own list, its densest part."""
     unblanked_fluence_e_nm2: float | None
-    """The same if the beam stays on while a frame is read. Limits apply to this one."""
+    """The same if the beam stays on through settling and readout. Limits apply to this one."""
     survey_frames: int | None = None
     """With a survey, how many of `frames` it takes. All else covers the steered ones too."""
     peak_fluence_e_nm2: float | None = None
@@ -170,8 +171,10 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
     rows_read = read.count
     raw = np.dtype(detector.dtype)
     stored = binned_dtype(raw) if readout.binning > 1 else raw
-    period_ms = dwell_ms and frame_ms(detector.hardware, rows_read, dwell_ms, read.width)
-    full_period_ms = dwell_ms and frame_ms(detector.hardware, grid.sensor[0], dwell_ms)
+    settle_ms = detector.scanner.settle_ms if detector.scanner else 0
+    camera_ms = dwell_ms and frame_ms(detector.hardware, rows_read, dwell_ms, read.width)
+    period_ms = camera_ms and camera_ms + settle_ms
+    full_period_ms = dwell_ms and frame_ms(detector.hardware, grid.sensor[0], dwell_ms) + settle_ms
     cost = Estimate(
         frames=frames,
         frame_shape=grid.shape,
@@ -184,7 +187,10 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         full_scan_bytes=everywhere * grid.sensor[0] * grid.sensor[1] * raw.itemsize,
         full_scan_seconds=full_period_ms and everywhere * full_period_ms / 1e3,
         full_scan_fluence_e_nm2=fluence_e_nm2(plan.optics, dwell_ms, 1),
-        warnings=_warnings(grid, rows_read, dwell_ms, period_ms),
+        warnings=(
+            *equipment_warnings(detector, plan.optics, dwell_ms),
+            *_warnings(grid, rows_read, dwell_ms, camera_ms),
+        ),
     )
     if plan.survey:
         survey = {

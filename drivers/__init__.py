@@ -1,8 +1,9 @@
 """Where frames come from, and what a driver for another detector is built from."""
 
-from sparse4d._detector import DetectorInfo, Hardware
+from sparse4d._detector import DetectorInfo, Hardware, ScannerInfo
 from sparse4d._readout import PixelGrid
-from sparse4d.drivers._instrument import HandOver, Instrument
+from sparse4d.drivers._beam import HandOver
+from sparse4d.drivers._instrument import Instrument
 from sparse4d.drivers._interface import (
     Batch,
     Detector,
@@ -11,7 +12,7 @@ from sparse4d.drivers._interface import (
     ScanGenerator,
     SilenceError,
 )
-from sparse4d.drivers._registry import Driver, open_instrument
+from sparse4d.drivers._registry import Driver, ScannerDriver, open_instrument
 
 __all__ = [
     "Batch",
@@ -25,6 +26,8 @@ __all__ = [
     "Instrument",
     "PixelGrid",
     "ScanGenerator",
+    "ScannerDriver",
+    "ScannerInfo",
     "SilenceError",
     "open_instrument",
 ]

@@ -4,43 +4,26 @@ import math
 import threading
 import time
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from sparse4d._beam_stop import ANSWER_S, BeamStop
 from sparse4d._detector import DetectorInfo
-from sparse4d.drivers._interface import Batch, Detector, DetectorError, Exposure, ScanGenerator
+from sparse4d.drivers._beam import Beam, Scanner
+from sparse4d.drivers._interface import (
+    Batch,
+    Detector,
+    DetectorError,
+    Exposure,
+    ScanError,
+    ScanGenerator,
+)
+from sparse4d.drivers._microscope import Microscope
 
 _START_S = 1.0  # a stop waits this long for a start that is under way
 _CONFIRM_S = 2.0  # and the end of a run this long for the stop; it is still asked for afterwards
 _SLOW_STOP_S = 8.0  # longer, if it has not refused and nobody is waiting for the end
 _QUIET_S = 2.0
-
-
-class _OutOfReach:
-    """A beam that sparse4d can neither program nor blank."""
-
-    def load(self, exposure: Exposure) -> None:
-        pass
-
-    def start(self) -> None:
-        pass
-
-    def stop(self) -> None:
-        pass
-
-
-class HandOver(_OutOfReach):
-    """The user's own software plays the list once the acquisition is armed, and blanks after."""
-
-
-class InternalTrigger(_OutOfReach):
-    """Starts a camera that times its own frames. It neither moves nor blanks the beam."""
-
-    def __init__(self, trigger: Callable[[], None]) -> None:
-        self._trigger = trigger
-
-    def start(self) -> None:
-        self._trigger()
 
 
 @dataclass
@@ -54,6 +37,10 @@ class _Progress:
     started_at_s: float | None = None
     reached: int = 0
     """The index after the furthest frame."""
+    played: int | None = None
+    """Frames from this index on were not taken at their positions, if the generator says so."""
+    failure: str | None = None
+    """What the generator has reported."""
 
 
 class Instrument:
@@ -63,21 +50,23 @@ class Instrument:
     """
 
     def __init__(self, detector: Detector, scanner: ScanGenerator | None = None) -> None:
-        self._detector, self._scanner = detector, scanner
-        beyond_us = type(scanner) in (HandOver, InternalTrigger)
-        self._beam_stop = BeamStop(None if scanner is None or beyond_us else lambda: scanner.stop())
+        self._detector = detector
+        self._use(Beam(scanner))
         self._changed = threading.Condition()  # never held while the hardware is asked
         self._describing, self._disarming = threading.Lock(), threading.Lock()
         self._description: DetectorInfo | None = None
         self._in_use = self._stop_wanted = False
         self._progress: _Progress | None = None
 
+    def _use(self, beam: Beam) -> None:
+        stop = partial(beam.stop, lambda: self._stop_camera(self._progress))
+        self._beam, self._beam_stop = beam, BeamStop(stop if beam.can_be_stopped else None)
+
     def describe(self) -> DetectorInfo:
         """Ask the camera what it is. A run is never disturbed: it gets the last answer."""
         with self._describing:
             if not self._in_use:
-                hand_over = {"hand_over": isinstance(self._scanner, HandOver)}
-                self._description = self._detector.describe().model_copy(update=hand_over)
+                self._description = self._beam.described(self._detector.describe())
             if self._description is None:
                 raise DetectorError("the detector is in the middle of a run; ask again after it")
             return self._description
@@ -87,20 +76,21 @@ class Instrument:
         """How far down the list the beam may have gone in the last run."""
         if (progress := self._progress) is None:
             return 0
-        if self._scanner is None or progress.started_at_s is None:
+        if not self._beam.exists or progress.started_at_s is None:
             return progress.reached
         whole, blanked_at_s = len(progress.exposure.positions), self._beam_stop.blanked_at_s
-        if isinstance(self._scanner, _OutOfReach) or blanked_at_s is None or progress.starting:
+        if not self._beam.is_moved_by_us or blanked_at_s is None or progress.starting:
             return whole
-        # Frames can be lost, but no position lasts less than the dwell.
-        dwells = (blanked_at_s - progress.started_at_s) * 1e3 / progress.exposure.dwell_ms
-        return min(whole, max(progress.reached, math.floor(dwells) + 1))
+        # Frames can be lost, but no position lasts less than the dwell and the settling.
+        period_ms = progress.exposure.dwell_ms + self._beam.settle_ms
+        periods = (blanked_at_s - progress.started_at_s) * 1e3 / period_ms
+        return min(whole, max(progress.reached, math.floor(periods) + 1))
 
     @property
     def may_be_exposing(self) -> bool:
         """Whether a beam that we control is about to start, or has started and is not blanked."""
-        progress, scanner = self._progress, self._scanner
-        if scanner is None or isinstance(scanner, _OutOfReach) or not (progress and progress.armed):
+        progress, beam = self._progress, self._beam
+        if not (progress and progress.armed and (beam.is_moved_by_us or beam.blanks_microscope)):
             return False
         return progress.starting or not (progress.started_at_s and self._beam_stop.blanked_at_s)
 
@@ -138,8 +128,7 @@ class Instrument:
             progress = self._progress
             if not (is_news and progress and progress.armed):
                 return
-            self._changed.wait_for(lambda: not progress.starting, _START_S)
-        self._stop_beam_then_camera(progress)
+        self._halt(progress)
 
     def reset(self) -> None:
         """Forget an earlier `stop`."""
@@ -151,6 +140,7 @@ class Instrument:
 
         If not, and with `insist`, the stop is repeated and no run starts until it is.
         """
+        self._beam.blanks_microscope |= insist
         self._beam_stop.ask()
         if not (confirmed := self._beam_stop.wait(_CONFIRM_S)) and not insist:
             self._beam_stop.give_up()
@@ -167,8 +157,7 @@ class Instrument:
     ) -> Generator[Batch, None, None]:
         frames, failure = None, None
         try:
-            if self._scanner is not None:
-                self._scanner.load(progress.exposure)
+            self._beam.load(self._with_reports(progress))
             self._detector.arm(progress.exposure)
             try:
                 self._start(progress, on_armed)
@@ -179,9 +168,12 @@ class Instrument:
             frames = self._detector.frames()
             for batch in frames:
                 self._note(progress, batch)
-                yield batch
+                if progress.played is None:
+                    yield batch
+                elif batch.first < progress.played:
+                    yield Batch(batch.first, batch.frames[: progress.played - batch.first])
         except DetectorError:
-            if failure is None:
+            if failure is None and progress.failure is None:
                 raise
         finally:
             try:
@@ -191,26 +183,45 @@ class Instrument:
                     frames.close()
         if failure is not None:
             raise failure
+        _raise_scan_failure(progress, was_stopped=self._stop_wanted)
+
+    def _with_reports(self, progress: _Progress) -> Exposure:
+        def report_failure(reason: str) -> None:
+            with self._changed:
+                is_news, progress.failure = not progress.failure, progress.failure or str(reason)
+                if is_news and progress.armed:
+                    # Its caller may hold a lock that the generator's `stop` needs.
+                    threading.Thread(target=self._halt, args=(progress,), daemon=True).start()
+
+        played = partial(setattr, progress, "played")
+        return replace(progress.exposure, report_failure=report_failure, report_played=played)
+
+    def _halt(self, progress: _Progress) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not progress.starting, _START_S)
+        if progress.armed:  # or else the run is over, and the next may have begun
+            self._stop_beam_then_camera(progress)
 
     def _start(self, progress: _Progress, on_armed: Callable[[], None]) -> None:
         with self._changed:
-            progress.armed, too_late = True, self._stop_wanted
-            if isinstance(self._scanner, HandOver) and not too_late:
+            progress.armed, too_late = True, self._stop_wanted or progress.failure
+            if self._beam.hand_over and not too_late:
                 progress.started_at_s = time.monotonic()
         if too_late:
             self._stop_beam_then_camera(progress)
             return
         on_armed()
         with self._changed:
-            if self._scanner is None or self._stop_wanted:
+            if not self._beam.exists or self._stop_wanted or progress.failure:
                 return
             progress.starting, progress.started_at_s = True, time.monotonic()
         try:
-            self._scanner.start()
+            self._beam.start()
         finally:
             with self._changed:
                 self._beam_stop.beam_started()
-                if self._stop_wanted:  # a stop that overtook the start has stopped nothing
+                # A stop that overtook the start has stopped nothing.
+                if self._stop_wanted or progress.failure:
                     self._beam_stop.ask()
                 progress.starting = False
                 self._changed.notify_all()
@@ -241,9 +252,9 @@ class Instrument:
                 break
         self._stop_camera(progress)
 
-    def _stop_camera(self, progress: _Progress) -> None:
+    def _stop_camera(self, progress: _Progress | None) -> None:
         with self._disarming:
-            if progress.armed:  # or else the camera may be in its next run
+            if progress and progress.armed:  # or else the camera may be in its next run
                 self._detector.stop()
 
     def _finish(self, progress: _Progress) -> None:
@@ -261,3 +272,22 @@ class Instrument:
             with self._disarming:
                 progress.armed = False
                 self._detector.stop()
+
+
+def equip(instrument: Instrument, scanner: Scanner | None, microscope: Microscope | None) -> None:
+    """Give what a camera's driver has opened the generator and microscope of its configuration."""
+    instrument._use(Beam(instrument._beam.own, scanner, microscope))
+    if microscope is not None:
+        instrument._beam_stop.whom = "the scan generator or the microscope"
+
+
+def _raise_scan_failure(progress: _Progress, *, was_stopped: bool) -> None:
+    failure, played = progress.failure, progress.played
+    if played is not None and played < progress.reached and not was_stopped:
+        failure = failure or "check the clock cable from the camera"
+        failure = (
+            f"the camera took {progress.reached} frames while the generator played {played} "
+            f"positions, so the images cannot be trusted; {failure}"
+        )
+    if failure:
+        raise ScanError(failure)

@@ -1,6 +1,6 @@
 """What a detector driver and a scan generator must offer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -20,6 +20,14 @@ class SilenceError(DetectorError):
     """No frame came within the time allowed."""
 
 
+class ScanError(DetectorError):
+    """The fault lies with the scan generator or the microscope, and not with the camera."""
+
+
+def _unheard(_: object) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Exposure:
     """One run through a scan list."""
@@ -36,6 +44,10 @@ class Exposure:
     """In a hand-over, wait this long for the first frame: a person may have to start the scan."""
     rehearsal: Rehearsal = field(default_factory=Rehearsal)
     """The faults that the simulated detector is to put on."""
+    report_failure: Callable[[str], None] = field(default=_unheard, compare=False)
+    """For the scan generator: ends the run with this reason. Call it from any thread."""
+    report_played: Callable[[int], None] = field(default=_unheard, compare=False)
+    """For a generator that the camera clocks: say in `stop` how many positions it has played."""
 
 
 @dataclass(frozen=True)

@@ -169,14 +169,18 @@ def _exposure(
     readout: Readout | None = None,
     silence_s: float = _PATIENCE_S,
 ) -> Exposure:
-    """Take positions from one shuffled list, so that runs share none and order shows."""
     described = rig.instrument.describe()
     if described.sensor is None:
         raise AssertionError("describe() gives no sensor")
-    shuffled = np.random.default_rng(0).permutation(SCAN_SHAPE[0] * SCAN_SHAPE[1])
-    positions = np.column_stack(np.unravel_index(shuffled[skip : skip + count], SCAN_SHAPE))
     grid = hardware_grid(readout or Readout(), described.sensor, described.hardware)
-    return Exposure(positions.astype(np.int32), SCAN_SHAPE, _DWELL_MS, grid, silence_s, _PATIENCE_S)
+    return Exposure(_positions(count, skip), SCAN_SHAPE, _DWELL_MS, grid, silence_s, _PATIENCE_S)
+
+
+def _positions(count: int, skip: int) -> NDArray[np.int32]:
+    """Take them from one shuffled list, so that runs share none and order shows."""
+    shuffled = np.random.default_rng(0).permutation(SCAN_SHAPE[0] * SCAN_SHAPE[1])
+    chosen = np.unravel_index(shuffled[skip : skip + count], SCAN_SHAPE)
+    return np.column_stack(chosen).astype(np.int32)
 
 
 def _run(rig: Rig, exposure: Exposure, after_batch: Callable[[], None] = lambda: None) -> _Outcome:

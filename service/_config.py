@@ -13,10 +13,13 @@ from sparse4d._detector import DetectorInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d._model import Model, Name
 from sparse4d._optics import Optics
+from sparse4d.drivers._microscope import MicroscopeOptions
+from sparse4d.drivers._registry import DETECTORS, SCANNERS, Registry
 from sparse4d.service._config_text import read_toml
 
 EXTERNAL = "external"
 _PATH_KEYS = {"data_dir", "keys_dir", "certificate", "key", "dark", "gain", "replay", "positions"}
+_NAMED_TABLES = ("detectors", "scanners")
 
 Port = Annotated[int, Field(ge=0, le=65535)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -37,22 +40,27 @@ class Tls(Model):
     key: Path
 
 
-class DetectorConfig(Model):
+class DriverTable(Model):
     """Every other key is one of the driver's own options."""
 
     model_config = ConfigDict(extra="allow")
 
     driver: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class DetectorConfig(DriverTable):
+    scanner: Name | None = None
+    """The table under `scanners` whose generator moves its beam."""
     remote: bool = False
     """Its driver runs elsewhere, under `sparse4d driver`."""
     dwell_ms: float | None = Field(None, ge=1e-6, le=600_000)
     dark: Path | None = None
     gain: Path | None = None
     optics: Optics = Optics()
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
 
     @property
     def driven(self) -> bool:
@@ -87,6 +95,8 @@ class Config(Model):
     limits: Limits = Limits()
     optics: Optics = Optics()
     detectors: dict[Name, DetectorConfig] = {}
+    scanners: dict[Name, DriverTable] = {}
+    microscope: MicroscopeOptions | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -103,6 +113,28 @@ class Config(Model):
             if self.detectors[name].driver != name:
                 raise ValueError(f"the name {name} is taken; call this detector something else")
         return self
+
+    @model_validator(mode="after")
+    def _scanners_can_be_paired(self) -> Self:
+        for name, detector in self.detectors.items():
+            if detector.scanner is None:
+                continue
+            if name == "simulated" or not detector.driven:
+                raise ValueError(
+                    f"detectors.{name} never moves a beam; give `scanner` to a camera's own table"
+                )
+            # A remote driver's table stands in its own computer's file.
+            if detector.scanner not in self.scanners and not detector.remote:
+                known = f", or choose one of {', '.join(self.scanners)}" * bool(self.scanners)
+                raise ValueError(
+                    f"detectors.{name} names a scanner that has no table; add "
+                    f"[scanners.{detector.scanner}]{known}"
+                )
+        return self
+
+    def microscope_of(self, name: str) -> MicroscopeOptions | None:
+        """A replay has nothing to do with the microscope."""
+        return None if self.detectors[name].driver == "simulated" else self.microscope
 
     @property
     def local_drivers(self) -> list[str]:
@@ -154,18 +186,23 @@ def host_in_url(host: str) -> str:
 
 
 def _check_driver_options(config: Config) -> None:
-    from sparse4d.drivers._registry import check_options
-
+    """A remote driver's packages need not be installed here."""
+    tables: dict[str, tuple[Registry, DriverTable]] = {}
     for name, detector in config.detectors.items():
+        if not detector.driven and detector.options:
+            key = next(iter(detector.options))
+            raise InputError(f"detectors.{name}: unknown key {key}; remove it")
+        if detector.driven and not detector.remote:
+            tables[f"detectors.{name}"] = DETECTORS, detector
+    for name, scanner in config.scanners.items():
+        if {one.remote for one in config.detectors.values() if one.scanner == name} != {True}:
+            tables[f"scanners.{name}"] = SCANNERS, scanner
+    for title, (registry, table) in tables.items():
         try:
-            if not detector.driven and detector.options:
-                raise InputError(f"unknown key {next(iter(detector.options))}; remove it")
-            # A remote driver's package need not be installed here.
-            if detector.driven and not detector.remote:
-                read = check_options(detector.driver, detector.options)
-                _refuse_switches_as_numbers(detector.options, read)
+            _, read = registry.read(table.driver, table.options)
+            _refuse_switches_as_numbers(table.options, read)
         except InputError as error:
-            raise InputError(f"detectors.{name}: {error}") from None
+            raise InputError(f"{title}: {error}") from None
 
 
 def _refuse_switches_as_numbers(written: Any, read: Any, key: str = "") -> None:
@@ -210,7 +247,7 @@ def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict
         if key == "settings" and not names:
             pass  # a vendor's own names and values
         elif isinstance(value, dict):
-            value = _tidied(value, folder, names=key == "detectors" and not names)
+            value = _tidied(value, folder, names=key in _NAMED_TABLES and not names)
         elif key in _PATH_KEYS and isinstance(value, str):
             # Explorer puts quotes around a path that it copies, or a direction mark before it.
             value = str(folder / Path(value.strip('"\u202a\u202c')).expanduser())
@@ -219,12 +256,14 @@ def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict
 
 
 def _spelled_as(fields: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Variables have neither case nor hyphens, but a detector's name may."""
-    named, changed = fields.get("detectors"), overrides.get("detectors")
-    if not isinstance(named, dict) or not isinstance(changed, dict):
-        return overrides
-    spelling = {name.lower().replace("-", "_"): name for name in named}
-    return overrides | {"detectors": {spelling.get(k, k): v for k, v in changed.items()}}
+    """Variables have neither case nor hyphens, but a table's name may."""
+    spelled = dict(overrides)
+    for kind in _NAMED_TABLES:
+        named, changed = fields.get(kind), overrides.get(kind)
+        if isinstance(named, dict) and isinstance(changed, dict):
+            spelling = {name.lower().replace("-", "_"): name for name in named}
+            spelled[kind] = {spelling.get(k, k): v for k, v in changed.items()}
+    return spelled
 
 
 def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

@@ -6,12 +6,13 @@ import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from sparse4d._detector import DetectorInfo
+from sparse4d._detector import DetectorInfo, ScannerInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d.client import Client
-from sparse4d.drivers import open_instrument
+from sparse4d.drivers._microscope import Microscope, MicroscopeOptions
 from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
 from sparse4d.service._config import Config
+from sparse4d.service._equipment import configured_instrument, configured_scanner
 from sparse4d.service._keys import load_keys, read_token
 
 
@@ -24,6 +25,10 @@ def findings(config: Config, url: str | None) -> Iterator[tuple[bool, str]]:
     }
     for name in config.detectors:
         checks[f"detector {name}"] = partial(_detector, config, name)
+    for name in config.scanners:
+        checks[f"scanner {name}"] = partial(_scanner, config, name)
+    if config.microscope:
+        checks["microscope"] = partial(_microscope, config.microscope)
     if config.scheduler:
         checks["cluster"] = partial(_cluster, config.scheduler)
     if url:
@@ -62,7 +67,7 @@ def _detector(config: Config, name: str) -> str:
         return "your own software pushes the frames"
     if detector.remote and not detector.options:
         return "its driver runs elsewhere; run the doctor there"
-    info = config.configured(name, open_instrument(detector.driver, detector.options).describe())
+    info = config.configured(name, configured_instrument(config, name).describe())
     if info.sensor is None:
         raise InputError("its driver names no sensor")
     detector.references(info.sensor)
@@ -73,7 +78,28 @@ def _detector(config: Config, name: str) -> str:
 
 def _about(info: DetectorInfo) -> str:
     text = f"{info.description.rstrip('. ')}." if info.description else ""
+    if info.scanner:
+        return f"{text} The scanner {info.scanner.name} moves the beam.".lstrip()
     return f"{text} Your own software moves the beam." if info.hand_over else text
+
+
+def _scanner(config: Config, name: str) -> str:
+    info = configured_scanner(config, name).describe()
+    if info == ScannerInfo(name=name):
+        facts = ["Its driver loads, but says nothing of the generator"]
+    else:
+        facts = [info.description.rstrip(". "), f"The {info.clock} is the clock"]
+        facts += [f"It settles for {info.settle_ms:g} ms"] * bool(info.settle_ms)
+    if all(detector.scanner != name for detector in config.detectors.values()):
+        facts.append(f'No detector uses it: write scanner = "{name}" in one\'s table')
+    return ". ".join(filter(None, facts)) + "."
+
+
+def _microscope(options: MicroscopeOptions) -> str:
+    reading = Microscope(options).read()
+    voltage = f"{reading.voltage_kv:g} kV" if reading.voltage_kv else "the high tension off"
+    blanker = "blanked" if reading.blanked else "not blanked"
+    return f"{reading.source} gives {voltage}, and its beam is {blanker}"
 
 
 def _cluster(address: str) -> str:

@@ -8,7 +8,6 @@ import time
 from collections.abc import Generator, Iterator
 from functools import partial
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
@@ -19,8 +18,10 @@ from sparse4d._plan import plan_grid, rehearsal
 from sparse4d._readout import Readout, reduce_frames
 from sparse4d._scan import grid_shape
 from sparse4d.client import Client, FrameSender, FramesNotStoredError, ServiceError
-from sparse4d.drivers import DetectorError, Exposure, SilenceError, open_instrument
-from sparse4d.service._config import Config, DetectorConfig
+from sparse4d.drivers import DetectorError, Exposure, SilenceError
+from sparse4d.drivers._interface import ScanError
+from sparse4d.drivers._microscope import Microscope
+from sparse4d.service._config import Config
 from sparse4d.service._driver_protocol import (
     ROUTE,
     Announcement,
@@ -29,6 +30,7 @@ from sparse4d.service._driver_protocol import (
     EarlyEnd,
     JobName,
 )
+from sparse4d.service._equipment import configured_instrument
 from sparse4d.service._keys import load_keys
 from sparse4d.service._lifeline import Lifeline
 from sparse4d.service._logging import log, log_for
@@ -49,19 +51,18 @@ _SHUT_DOWN = "The driver was stopped during the scan. The beam is never restarte
 def run_local_driver(config: Config, name: str, url: str, lifeline: Lifeline) -> None:
     keys = load_keys(config)
     client = Client(url, keys.token, keys.client_secret) if keys else Client(url)
-    detector, rescued = config.detectors[name], Store(config.data_dir).rescued
-    DriverProcess(client, name, detector, rescued, lifeline).run()
+    DriverProcess(client, name, config, lifeline).run()
 
 
 class DriverProcess:
-    def __init__(
-        self, client: Client, name: str, config: DetectorConfig, rescued: Path, lifeline: Lifeline
-    ) -> None:
+    def __init__(self, client: Client, name: str, config: Config, lifeline: Lifeline) -> None:
         self._client, self._route, self._stopping = client, f"{ROUTE}/{name}", lifeline.stopping
-        self._instrument = open_instrument(config.driver, config.options)
-        self._rescue, self._note = Rescue(rescued / name), ScanNote(rescued / name, config)
+        microscope, rescued = config.microscope_of(name), Store(config.data_dir).rescued / name
+        self._microscope = Microscope(microscope) if microscope else None
+        self._instrument = configured_instrument(config, name, self._microscope)
+        self._rescue, self._note = Rescue(rescued), ScanNote(rescued, config, name)
         self._line = StopLine(client, self._route, self._instrument)
-        self._simulated = config.driver == "simulated"
+        self._simulated = config.detectors[name].driver == "simulated"
         self._sender: FrameSender | None = None
         self._announcement, self._describe_at = Announcement(), 0.0
 
@@ -133,9 +134,10 @@ class DriverProcess:
         if time.monotonic() < self._describe_at:
             return
         try:
-            announcement = Announcement(info=self._instrument.describe())
+            info, blanks = self._instrument.describe(), self._microscope is not None
+            announcement = Announcement(info=info, blanks_microscope=blanks)
         except (DetectorError, InputError, OSError) as error:
-            if self._simulated and self._announcement.info is None:
+            if self._simulated and not (self._announcement.info or isinstance(error, ScanError)):
                 raise  # a file to replay that cannot be read is a mistake, not an outage
             announcement = Announcement(problem=one_line(error)[:2000])
         if announcement.problem != self._announcement.problem:
@@ -155,6 +157,8 @@ class DriverProcess:
             self._end_early(job.name, "detector", _IN_USE)
             return
         self._note.write(job.name)
+        if self._microscope:
+            self._microscope.may_unblank = job.may_unblank
         self._line.begin(job.name)
         try:
             while status and status.state in EXPOSING and status.passes.current == pass_number:
@@ -251,7 +255,8 @@ class DriverProcess:
         self._describe_at = 0
         if isinstance(error, ServiceError):
             return "silence", f"The driver got no leave to start: {one_line(error)[:1900]}."
-        reason = f"The detector failed: {one_line(error)[:1900]}."
+        culprit = "scan" if isinstance(error, ScanError) else "detector"
+        reason = f"The {culprit} failed: {one_line(error)[:1900]}."
         return "silence" if isinstance(error, SilenceError) else "detector", reason
 
     def _ordered_ending(self) -> tuple[DriverEnding, str] | None:

@@ -21,6 +21,7 @@ class Announcement(Model):
 
     info: DetectorInfo | None = None
     problem: str | None = Field(None, max_length=2000)
+    blanks_microscope: bool = False
 
 
 class JobName(Model):
@@ -37,6 +38,8 @@ class DriverJob(Model):
     stop: int
     silence_s: float
     armed_s: float
+    may_unblank: bool = False
+    """The microscope's beam was blanked when this was accepted."""
 
     @property
     def name(self) -> JobName:

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from sparse4d.service._config import DetectorConfig
+from sparse4d.service._config import Config
 from sparse4d.service._driver_protocol import JobName
 from sparse4d.service._logging import log
 from sparse4d.service._store.files import make_folder
 from sparse4d.service._store.idempotency import digest
 from sparse4d.service._store.records import Record
+
+_SHARED_S = 10.0  # another camera's driver may still be finishing, or blanking as it starts
 
 
 class _Note(Record):
@@ -21,23 +23,32 @@ class _Note(Record):
 class ScanNote:
     """A lock goes with the note, and ends with its process: a note under a lock is in use."""
 
-    def __init__(self, folder: Path, detector: DetectorConfig) -> None:
+    def __init__(self, folder: Path, config: Config, name: str) -> None:
         self._path, self._is_ours = folder / "scanning.json", False
-        self._lock: BaseFileLock | None = None
+        self._locks: list[tuple[BaseFileLock, float]] = []
+        detector = config.detectors[name]
+        # By what each part is, since drivers with other data folders may share it.
         if detector.driver != "simulated":
-            # By what the instrument is, since drivers with other data folders may share it.
-            name = digest(f"{detector.driver} {sorted(detector.options.items())}")
-            self._lock = FileLock(Path(tempfile.gettempdir()) / f"sparse4d-{name}.lock", mode=0o666)
+            self._add_lock(f"{detector.driver} {sorted(detector.options.items())}", 0)
+        if scanner := config.scanners.get(detector.scanner or ""):
+            self._add_lock(f"scanner {scanner.driver} {sorted(scanner.options.items())}", _SHARED_S)
+        if microscope := config.microscope_of(name):
+            self._add_lock(f"microscope {microscope.host} {microscope.port}", _SHARED_S)
+
+    def _add_lock(self, part: str, patience_s: float) -> None:
+        path = Path(tempfile.gettempdir()) / f"sparse4d-{digest(part)}.lock"
+        self._locks.append((FileLock(path, mode=0o666), patience_s))
 
     def take_instrument(self) -> bool:
         """Return whether it is ours now, until `remove`."""
-        try:
-            if self._lock is not None:
-                self._lock.acquire(timeout=0)
-        except Timeout:
-            return False
-        except OSError as error:
-            log.warning("cannot tell whether another driver uses this instrument: %s", error)
+        for lock, patience_s in self._locks:
+            try:
+                lock.acquire(timeout=patience_s)
+            except Timeout:
+                self._release()
+                return False
+            except OSError as error:
+                log.warning("cannot tell whether another driver uses this instrument: %s", error)
         return True
 
     def find(self) -> bool:
@@ -64,5 +75,8 @@ class ScanNote:
             with contextlib.suppress(OSError):
                 self._path.unlink(missing_ok=True)
                 self._is_ours = False
-        if self._lock is not None:
-            self._lock.release(force=True)
+        self._release()
+
+    def _release(self) -> None:
+        for lock, _ in self._locks:
+            lock.release(force=True)

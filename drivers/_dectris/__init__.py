@@ -1,8 +1,9 @@
 """DECTRIS ARINA, QUADRO and ELA, over SIMPLON and either version of its stream."""
 
+from sparse4d.drivers._beam import HandOver, InternalTrigger
 from sparse4d.drivers._checks import require_extra
 from sparse4d.drivers._dectris.options import DectrisOptions
-from sparse4d.drivers._instrument import HandOver, Instrument, InternalTrigger
+from sparse4d.drivers._instrument import Instrument
 from sparse4d.drivers._registry import Driver
 
 

@@ -1,6 +1,7 @@
 """Quantum Detectors Merlin, over its command and data sockets."""
 
-from sparse4d.drivers._instrument import HandOver, Instrument, InternalTrigger
+from sparse4d.drivers._beam import HandOver, InternalTrigger
+from sparse4d.drivers._instrument import Instrument
 from sparse4d.drivers._merlin.detector import MerlinDetector
 from sparse4d.drivers._merlin.options import MerlinOptions
 from sparse4d.drivers._registry import Driver

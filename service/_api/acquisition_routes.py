@@ -85,6 +85,7 @@ async def start_acquisition(
             plan.detector, to_expose=plan.detector not in busy
         )
         started = await run_in_threadpool(admission.start, backend, asked, plan, detector, ticket)
+        backend.column.guard(plan.detector, started)
     response.headers["Location"] = f"/v1/acquisitions/{started}"
     return await _once_armed(backend, await backend.folder(started), ticket, request)
 
@@ -107,6 +108,7 @@ async def extend_acquisition(
             await asyncio.wait([errand], timeout=_ARMING_S)
         detector = await backend.detectors.describe(setup.plan.detector, to_expose=True)
         await run_in_threadpool(admission.extend, backend, folder, asked, detector, ticket)
+        backend.column.guard(setup.plan.detector, setup.id)
     return await _once_armed(backend, folder, ticket, request)
 
 

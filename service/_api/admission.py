@@ -21,7 +21,7 @@ from sparse4d._optics import Optics
 from sparse4d._plan import Plan, first_scan, plan_grid, steered_peak_share
 from sparse4d._scan import allowed_count
 from sparse4d._scan_list import ScanList
-from sparse4d.service._api import additions, checks
+from sparse4d.service._api import additions, checks, consent
 from sparse4d.service._api.backend import Backend
 from sparse4d.service._api.planning import costed, listed
 from sparse4d.service._api.stop_rules import check_stop
@@ -73,9 +73,16 @@ def start(
     checks.check_disk(unlisted, frames, passes or 1, store.path, limits)
 
     as_planned, now = costed(plan, detector), datetime.now(UTC)
-    run = ServiceRecord.read(store.service).run
+    consent.check_start(backend, as_planned, detector)
     section = Section(
-        start=0, end=end, budget_end=budget_end, stop=asked.stop, service_run=run, key=ticket.key
+        start=0,
+        end=end,
+        budget_end=budget_end,
+        stop=asked.stop,
+        service_run=ServiceRecord.read(store.service).run,
+        key=ticket.key,
+        scanner=detector.scanner,
+        microscope=detector.microscope,
     )
     setup = Setup(
         id=f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}-{secrets.token_hex(2)}",
@@ -139,6 +146,7 @@ def extend(
     newest = folder.newest_reconstruction()
     plan = _with_optics(setup, newest.optics)
     checks.check_dwell(plan, detector)
+    consent.check_extension(backend, setup, detector)
     index = PassIndex(folder, 0, plan.estimate.frame_shape)
     visits = index.exposed(setup.sections, unless_ruled_out=True)
     count = additions.count_of(asked, status, additions.area_of(plan.scan, asked))
@@ -161,6 +169,8 @@ def extend(
         service_run=ServiceRecord.read(store.service).run,
         key=ticket.key,
         densest_share=added.densest_share,
+        scanner=detector.scanner,
+        microscope=detector.microscope,
     )
     draft = store.scratch_file(".npz")
     try:

@@ -14,9 +14,10 @@ from pydantic import Field
 
 from sparse4d._api import MAX_PASSES, AcquisitionStatus
 from sparse4d.service._api.beams import Beams
+from sparse4d.service._api.column import Column
 from sparse4d.service._api.detectors import Detectors
 from sparse4d.service._api.planning import Plans
-from sparse4d.service._commands import Answer, Command
+from sparse4d.service._commands import Answer, Command, Health
 from sparse4d.service._config import Config, host_in_url
 from sparse4d.service._control import ask_worker
 from sparse4d.service._keys import load_keys
@@ -31,7 +32,8 @@ class Backend:
     def __init__(self, config: Config) -> None:
         self.config, self.store, self.keys = config, Store(config.data_dir), load_keys(config)
         self.beams = Beams(self.store, config.detectors)
-        self.detectors, self.plans = Detectors(config, self.beams), Plans(self.store)
+        self.column = Column(config, self.beams, self._busy)
+        self.detectors, self.plans = Detectors(config, self.beams, self.column), Plans(self.store)
         self.errands: dict[str, asyncio.Task[None]] = {}
         """They bring each of `beams.cancels` to the worker."""
         self.called_off: dict[str, float] = {}
@@ -44,6 +46,9 @@ class Backend:
     async def ask(self, command: Command[Answer], timeout_s: float = 10) -> Answer:
         """Give the worker a command that it answers quickly."""
         return await asyncio.to_thread(ask_worker, self.store, command, timeout_s)
+
+    async def _busy(self) -> dict[str, str]:
+        return (await self.ask(Health(), 1)).busy
 
     def alarms(self) -> list[str]:
         """Return a warning for each detector whose beam may be on."""

@@ -66,6 +66,10 @@ class Beams:
         reports = (report for _, report in self._reports.values())
         return any(one.acquisition == acquisition_id and not one.problem for one in reports)
 
+    def acquisition_at(self, detector: str) -> str | None:
+        """Return the one for which this detector's beam may be on."""
+        return self._reports.get(detector, (0, BeamReport()))[1].acquisition
+
     def alarm(self, detector: str) -> Alarm | None:
         heard_at, report = self._reports.get(detector, (0, BeamReport()))
         if report.problem:

@@ -44,11 +44,15 @@ def check_peak_fluence(plan: PlanStatus, share: float, limits: Limits, field: st
 
 
 def check_dwell(plan: PlanStatus, detector: DetectorInfo) -> None:
-    """In a hand-over the user's generator is the clock, and does not wait for the camera."""
+    """A generator that is the clock, as in a hand-over, does not wait for the camera."""
     dwell_ms, seconds = plan.scan.dwell_ms, plan.estimate.seconds
-    if not (detector.hand_over and dwell_ms and seconds):
+    triggered = detector.hand_over or (detector.scanner and detector.scanner.clock == "generator")
+    if not (triggered and dwell_ms and seconds):
         return
-    if (frame_ms := 1e3 * seconds / plan.estimate.frames) > dwell_ms * _TIMING_TOLERANCE:
+    frame_ms = 1e3 * seconds / plan.estimate.frames - (
+        plan.scanner.settle_ms if plan.scanner else 0
+    )
+    if frame_ms > dwell_ms * _TIMING_TOLERANCE:
         raise Refusal(
             422,
             f"the camera needs {frame_ms:.4g} ms for a frame, so at a dwell of {dwell_ms:.4g} ms "

@@ -65,8 +65,9 @@ async def claim(
 
 
 @for_drivers.post("/armed")
-async def armed(job: JobName, backend: Shared) -> bool:
+async def armed(name: str, job: JobName, backend: Shared) -> bool:
     """Answer whether the beam may start."""
+    backend.column.note_exposure(name)
     cancels = backend.beams.cancels
     wanted = job.id not in cancels and await backend.ask(MayExpose(job.id, job.start, True))
     return wanted and job.id not in cancels
@@ -97,6 +98,8 @@ async def _has_ended(backend: Backend, job: JobName) -> bool:
 
 @for_drivers.post("/beam", status_code=204)
 async def hear_of_beam(name: str, report: BeamReport, backend: Shared) -> None:
+    if report.acquisition or backend.beams.acquisition_at(name):
+        backend.column.note_exposure(name)
     backend.beams.hear(name, report)
 
 

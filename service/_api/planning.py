@@ -38,7 +38,13 @@ def costed(plan: Plan, detector: DetectorInfo, *, with_jump: bool = True) -> Pla
     with_jump &= math.prod(grid_shape(whole.scan)) <= _LARGEST_GRID_LISTED
     plan_id = hashlib.sha256(whole.model_dump_json().encode()).hexdigest()[:16]
     cost = estimate(whole, detector, listed(first_scan(whole)) if with_jump else None)
-    return PlanStatus(**dict(whole), id=plan_id, estimate=cost)
+    return PlanStatus(
+        **dict(whole),
+        id=plan_id,
+        estimate=cost,
+        scanner=detector.scanner,
+        microscope=detector.microscope,
+    )
 
 
 class Plans:

@@ -106,10 +106,11 @@ async def _serve(
 ) -> None:
     # `asyncio.to_thread` is kept for what must not queue behind downloads, such as a cancel.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_URGENT_THREADS))
+    backend.column.resume()
     serving = asyncio.gather(*(server.serve([listener]) for listener, server in servers.items()))
     while not (lifeline.may_exit.is_set() or serving.done()):
         await asyncio.sleep(0.05)
     backend.closing = True  # an open event stream would hold up the exit
     for server in servers.values():
         server.should_exit = True
-    await serving
+    await asyncio.gather(serving, backend.column.close())

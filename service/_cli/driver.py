@@ -26,7 +26,6 @@ def driver(
     from sparse4d.service._keys import CLIENT_SECRET, read_token
     from sparse4d.service._lifeline import Lifeline
     from sparse4d.service._logging import log, start_logging
-    from sparse4d.service._store.layout import Store
     from sparse4d.service._supervisor import GRACE_S
 
     settings = load_config(config, keys_dir=keys_dir, data_dir=data_dir)
@@ -35,7 +34,6 @@ def driver(
         raise InputError(f"{detector} has no driver: your own software pushes its frames")
     client = Client(url, read_token(keys), keys / CLIENT_SECRET) if keys else Client(url)
     start_logging(f"driver {detector}")
-    rescued, lifeline = Store(settings.data_dir).rescued, Lifeline(GRACE_S["driver"])
-    process = DriverProcess(client, detector, own, rescued, lifeline)
+    process = DriverProcess(client, detector, settings, Lifeline(GRACE_S["driver"]))
     log.info("driving %s for %s", detector, client.url)
     process.run()

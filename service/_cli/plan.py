@@ -58,17 +58,24 @@ def plan(
 def _with_detector(wanted: "Plan", path: Path | None) -> tuple["Plan", "DetectorInfo"]:
     """Without a detector, plan for one that does nothing in hardware."""
     from sparse4d._detector import DetectorInfo
-    from sparse4d.drivers import open_instrument
+    from sparse4d.drivers._microscope import Microscope
     from sparse4d.service._config import EXTERNAL, load_config
+    from sparse4d.service._equipment import configured_instrument, with_reading
 
     config = load_config(path)
     name = wanted.detector if "detector" in wanted.model_fields_set else EXTERNAL
-    detector, info = config.detector(name), DetectorInfo(sensor=wanted.sensor or (128, 128))
+    detector, info = (
+        config.detector(name),
+        DetectorInfo(sensor=wanted.sensor or (128, 128), hand_over=True),
+    )
     if detector.driven:
-        info = open_instrument(detector.driver, detector.options).describe()
+        info = configured_instrument(config, name).describe()
+    microscope = config.microscope_of(name)
+    reading = Microscope(microscope).read() if microscope else None
+    info = with_reading(config.configured(name, info), reading)
     shape = wanted.scan.shape or info.scan_shape or (256, 256)
     scan = wanted.scan.model_copy(update={"shape": shape})
-    return wanted.model_copy(update={"detector": name, "scan": scan}), config.configured(name, info)
+    return wanted.model_copy(update={"detector": name, "scan": scan}), info
 
 
 def _summary(cost: "Estimate") -> list[str]:

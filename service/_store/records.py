@@ -18,6 +18,7 @@ from sparse4d._api import (
     ReconstructionStatus,
     Stop,
 )
+from sparse4d._detector import MicroscopeReading, ScannerInfo
 from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
 from sparse4d._model import Model
@@ -69,6 +70,15 @@ class Section(Model):
     """Set once an extension follows it."""
     densest_share: float | None = None
     """Once steering or a region has made the list uneven: the most visits for each position."""
+    scanner: ScannerInfo | None = None
+    microscope: MicroscopeReading | None = None
+    """As it was read for this request."""
+
+    def shared_with(self, other: "Section") -> str | None:
+        """Name what keeps the two from being exposed at once, on whichever detectors."""
+        if self.scanner and other.scanner and self.scanner.name == other.scanner.name:
+            return f"the scan generator {self.scanner.name}"
+        return "the microscope" if self.microscope and other.microscope else None
 
 
 class Setup(Record):

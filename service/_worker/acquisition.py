@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from sparse4d._api import CANCELLED, ENDED, AcquisitionStatus, Ending, Passes, State
+from sparse4d._plan_notes import voltage_warnings
 from sparse4d._wire import EndHeader, FramesHeader
 from sparse4d.service._config import Limits
 from sparse4d.service._logging import log_for
@@ -22,6 +23,12 @@ _DRIVER_FIRST_S = 3.0  # a driver notices silence before we do, and knows more a
 _QUIET_S = 0.5  # after this, no more frames are taken to be on their way
 
 _RESTARTED = "The service stopped during the scan. The beam is never restarted by itself."
+_FOR_THE_USER = {  # in a hand-over, by whether we drive the camera, and blank the microscope
+    (True, False): " Only the camera was stopped: stop your scan generator, and blank the beam.",
+    (True, True): " The microscope was told to blank the beam: stop your scan generator.",
+    (False, True): " The microscope was told to blank the beam: any frame taken since is dark.",
+    (False, False): "",
+}
 
 
 class OpenAcquisition:
@@ -208,8 +215,8 @@ class OpenAcquisition:
         if ending != "plan":
             self.reserved = 0
         may_be_playing = self._phase in ARMED_PHASES and ending not in ("plan", "fluence")
-        if may_be_playing and self.setup.hand_over and self.setup.driven:
-            reason += " Only the camera was stopped: stop your scan generator, and blank the beam."
+        if may_be_playing and self.setup.hand_over:
+            reason += _FOR_THE_USER[self.setup.driven, self.section.microscope is not None]
         return End(ending, reason, time.time())
 
     def _rule_out_exposure(self) -> None:
@@ -316,6 +323,7 @@ class OpenAcquisition:
     def _status_now(self) -> AcquisitionStatus:
         made, intake, done, state = self.reconstructions, self.intake, self._progress, self._state()
         notes = progress.warnings(intake, done, receiving=self.receiving)
+        notes += voltage_warnings(self.section.microscope, made.newest.optics)
         if self.exposing:
             notes += progress.stop_rule_warnings(self.section.stop, made.report)
         refused = {"repeated": intake.repeated, "rejected": intake.rejected}

@@ -20,7 +20,7 @@ from sparse4d.service._store.files import patiently, publish, sync_folder
 from sparse4d.service._store.images import read_revision
 from sparse4d.service._store.layout import AcquisitionFolder, Store
 from sparse4d.service._store.pass_index import missing_from
-from sparse4d.service._store.records import KeyRecord, Setup
+from sparse4d.service._store.records import KeyRecord, Section, Setup
 from sparse4d.service._store.stored import read_reconstruction
 from sparse4d.service._worker.acquisition import OpenAcquisition, silence_s
 from sparse4d.service._worker.acquisitions import OpenAcquisitions
@@ -115,7 +115,7 @@ class CommandHandler:
             return started
         prepared = AcquisitionFolder(self._store.scratch / asked.draft)
         setup = Setup.read(prepared.setup)
-        self._admit(setup, asked.key, asked.request)
+        self._admit(setup, setup.sections[0], asked.request)
         publish(prepared.path, self._store.acquisition(setup.id).path)
         self._acquisitions.add(setup.id).log.info("accepted for %s", setup.plan.detector)
         return setup.id
@@ -131,19 +131,22 @@ class CommandHandler:
             raise Refusal(409, "the acquisition is still changing; extend it once it has ended")
         if asked.spends_reserve and not acquisition.reserved:
             raise no_reserve()
-        self._admit(setup, new.key, asked.request)
+        self._admit(setup, new, asked.request)
         publish(self._store.scratch / asked.draft, acquisition.folder.scan_list(0))
         acquisition.extend(new)
 
-    def _admit(self, setup: Setup, key: str | None, request: str) -> None:
+    def _admit(self, setup: Setup, section: Section, request: str) -> None:
         if self.not_ready:
             raise Refusal(503, f"the worker is {self.not_ready}; try again shortly")
         detector = setup.plan.detector
         if other := self._acquisitions.exposing_on(detector):
             raise Refusal(409, f"the detector {detector} is busy with {other.id}; wait or cancel")
+        for other in self._acquisitions:
+            if other.exposing and (shared := section.shared_with(other.section)):
+                raise Refusal(409, f"{shared} is busy with {other.id}; wait or cancel")
         self._acquisitions.check_surroundings()
         self._acquisitions.lay_ballast()
-        if key is not None:
+        if (key := section.key) is not None:
             KeyRecord(acquisition=setup.id, request=request).write(self._store.key(key))
 
     def _delete(self, acquisition: OpenAcquisition) -> str:
@@ -194,6 +197,7 @@ class CommandHandler:
             stop=acquisition.section.budget_end,
             silence_s=silence_s(self._limits, acquisition.setup),
             armed_s=self._limits.armed_s,
+            may_unblank=bool((reading := acquisition.section.microscope) and reading.blanked),
         )
 
 
