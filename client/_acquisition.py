@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
@@ -25,7 +25,7 @@ from sparse4d.client._sender import FrameSender
 
 _QUIET_S = 20.0  # an event stream that has been silent for this long is opened afresh
 _POLL_S = 0.1
-_SHOWN_IN_NOTEBOOKS = ("phase", "laadf", "abf", "com_field")
+_SHOWN_IN_NOTEBOOKS = ("projected_phase", "phase", "laadf", "abf", "com_field")
 
 
 class Acquisition:
@@ -135,17 +135,35 @@ class Acquisition:
         """Remake the images from the stored frames, and wait for them. Nothing is exposed.
 
         `changes` are fields of `Settings`, and `optics`: `reconstruct(optics={"flip": True})`.
+        Ctrl-C cancels it.
         """
         deadline = _deadline(timeout_s)
         made = parse(ReconstructionStatus, self._post("/reconstructions", as_json(changes)).text)
-        while made.state not in ("complete", "superseded"):
-            if made.state == "failed":
-                raise ServiceError(made.error or "the reconstruction failed")
-            if time.monotonic() >= deadline:
-                raise TimeoutError(f"the reconstruction is still {made.state} after {timeout_s} s")
-            time.sleep(_POLL_S)
-            made = parse(ReconstructionStatus, self._get(f"/reconstructions/{made.id}").text)
+        try:
+            while made.state not in ("complete", "superseded"):
+                if made.state == "failed":
+                    raise ServiceError(made.error or "the reconstruction failed")
+                if time.monotonic() >= deadline:
+                    waited = f"is still {made.state} after {timeout_s} s"
+                    raise TimeoutError(f"the reconstruction {waited}")
+                time.sleep(_POLL_S)
+                made = parse(ReconstructionStatus, self._get(f"/reconstructions/{made.id}").text)
+        except KeyboardInterrupt:
+            with suppress(ServiceError):
+                self.cancel_reconstruction(made.id)
+            raise
         return made
+
+    def cancel_reconstruction(self, id: str | None = None) -> AcquisitionStatus:
+        """Give up on that reconstruction, or on all that are unfinished, once the scan is over.
+
+        The frames stay, and the newest final images are the acquisition's again.
+        """
+        listed = [] if id else self._get("/reconstructions").json()
+        running = (made["id"] for made in listed if made["state"] in ("queued", "reconstructing"))
+        for number in [id] if id else running:
+            self._post(f"/reconstructions/{number}/cancel")
+        return self.refresh()
 
     def delete(self) -> None:
         """Remove the acquisition and its frames, for good."""
@@ -212,16 +230,22 @@ class Acquisition:
         """Return the diffraction pattern at (row, column), or else the mean of those measured."""
         where = "mean" if position is None else f"{position[0]},{position[1]}"
         answer, status = self._get(f"/patterns/{where}.npy", pass_number), self.refresh()
-        measured = position is None or answer.headers.get("X-Pattern-Source") == "measured"
+        source = answer.headers.get("X-Pattern-Source", "recovered")
         return Image(
             name="pattern",
             data=_array(answer),
             unit="counts",
             calibration=status.calibration,
-            source="measured" if measured else "recovered",
+            source=source if position else "measured",
             simulated=status.simulated,
             revision=status.revision,
         )
+
+    def fitted_model(self, pass_number: int | None = None) -> dict[str, NDArray[Any]]:
+        """Return `slices`, `slice_nm`, `pixel_nm` and `probe`, where the status has a `fit`."""
+        content = self._get("/fit/model.npz", pass_number).content
+        with np.load(io.BytesIO(content), allow_pickle=False) as file:
+            return {name: file[name] for name in file if name not in ("record", "format_version")}
 
     def download(self, name: str, to: str | Path, pass_number: int | str | None = None) -> Path:
         """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder.

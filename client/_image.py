@@ -19,9 +19,10 @@ class Image:
     """(rows, columns); `com_field` has a third axis of RGB. NaN where there is no estimate."""
     unit: str
     calibration: Calibration = field(repr=False)
-    source: Literal["measured", "derived", "recovered"]
+    source: Literal["measured", "derived", "recovered", "model-based"]
     """`measured`: each value comes from its own position's frame. `derived`: computed over the
-    field, with no recovery. `recovered`: the recovery had a part in it."""
+    field, with no recovery. `recovered`: the recovery had a part in it. `model-based`: so had
+    a model of the specimen and the probe."""
     simulated: bool
     revision: int
     psnr_db: float | None = None

@@ -8,8 +8,10 @@ from sparse4d._detector import DetectorInfo, frame_ms, hardware_grid
 from sparse4d._dose import fluence_e_nm2
 from sparse4d._errors import InputError
 from sparse4d._faults import Rehearsal, SimulatedFaults
+from sparse4d._lens import Terms, terms_of
 from sparse4d._model import Model, Name, Shape
 from sparse4d._optics import Optics
+from sparse4d._overlap import overlap_warning
 from sparse4d._plan_notes import equipment_warnings
 from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
 from sparse4d._scan import (
@@ -190,6 +192,7 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         warnings=(
             *equipment_warnings(detector, plan.optics, dwell_ms),
             *_warnings(grid, rows_read, dwell_ms, camera_ms),
+            *filter(None, [overlap_warning(plan.optics, _lens(plan), visited**-0.5, grid)]),
         ),
     )
     if plan.survey:
@@ -199,6 +202,12 @@ def estimate(plan: Plan, detector: DetectorInfo, listed: ScanList | None = None)
         }
         cost = cost.model_copy(update=survey)
     return cost if listed is None else _with_jumps(cost, plan, listed)
+
+
+def _lens(plan: Plan) -> Terms:
+    declared = terms_of(plan.optics.defocus_nm, plan.optics.aberrations)
+    faults = plan.faults or SimulatedFaults()
+    return declared or terms_of(faults.defocus_nm, faults.aberrations)
 
 
 def _with_jumps(cost: Estimate, plan: Plan, listed: ScanList) -> Estimate:

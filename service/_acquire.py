@@ -15,10 +15,11 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from sparse4d._api import EXPOSING, AcquisitionRequest, AcquisitionStatus
 from sparse4d._errors import InputError
+from sparse4d._methods import METHODS
 from sparse4d._report import Report
-from sparse4d.client import Acquisition, Client
+from sparse4d.client import Acquisition, Client, ServiceError
 from sparse4d.service._config import Config
-from sparse4d.service._outputs.folder import write_results
+from sparse4d.service._outputs.folder import PREVIEW, write_preview, write_results
 from sparse4d.service._outputs.summary import print_summary
 from sparse4d.service._supervisor import supervised
 
@@ -53,13 +54,14 @@ def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_
         try:
             _follow(acquisition)
         except KeyboardInterrupt:
-            acquisition.cancel()
-            print("Cancelled. Keeping what was exposed; Ctrl-C again leaves.", file=sys.stderr)
-            _follow(acquisition)
+            _cancel(acquisition, slow=METHODS[asked.reconstruction.method].slow)
     status = _once_blanked(acquisition)
     _print_outcome(status)
     if status.images:
         _fetch(client, acquisition, out)
+    if status.preview:
+        print(f"The images are unfinished, so only {out / PREVIEW} shows them.")
+    elif status.images:
         if save_cube:
             acquisition.download("cube.emd", out)
         print_summary(status, out)
@@ -67,6 +69,20 @@ def run_to_folder(client: Client, asked: AcquisitionRequest, out: Path, *, save_
         raise InputError(acquisition.status.warnings[0])
     if status.state != "complete":
         raise InputError(f"{status.id} is {status.state}. {status.reason or ''}")
+
+
+def _cancel(acquisition: Acquisition, *, slow: bool) -> None:
+    """Ctrl-C ends the exposure, or else a slow method's work. Quick images are waited for."""
+    exposing = acquisition.status.state in EXPOSING  # as the user last saw it
+    acquisition.cancel()
+    try:
+        if exposing or not slow:
+            print("Cancelled. Keeping what was exposed; Ctrl-C again leaves.", file=sys.stderr)
+            _follow(acquisition)
+    finally:
+        if slow and acquisition.status.state == "reconstructing":
+            with contextlib.suppress(ServiceError):  # the last frames are still on their way
+                acquisition.cancel_reconstruction()
 
 
 def _once_blanked(acquisition: Acquisition) -> AcquisitionStatus:
@@ -109,7 +125,13 @@ def _fetch(client: Client, acquisition: Acquisition, out: Path) -> None:
         for name in status.images
     }
     outcome = status.model_dump(mode="json", include={"state", "ended_by", "frames", "dose"})
-    write_results(out, images, report, get("report.json").json()["provenance"] | outcome)
+    provenance = get("report.json").json()["provenance"] | outcome
+    if status.preview:
+        write_preview(out, images, report, provenance)
+        return
+    write_results(
+        out, images, report, provenance, acquisition.fitted_model() if status.fit else None
+    )
     if status.passes.planned != 1:
         (out / "series").mkdir(exist_ok=True)
         for name in images:

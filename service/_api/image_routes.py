@@ -34,7 +34,8 @@ def get_image(
 ) -> Response:
     """The newest revision, with an ETag. Without an estimate, arrays are NaN and PNGs clear.
 
-    `X-Image-Source` says measured, derived (over the field, with no recovery) or recovered.
+    `X-Image-Source` says measured, derived (over the field, with no recovery), recovered, or
+    model-based (recovered with a fitted model of the specimen).
     """
     return shown(folder).answer(name, format, view, request)
 
@@ -60,7 +61,10 @@ def get_pattern(
     backend: Shared,
     pass_number: ShownPass = None,
 ) -> Response:
-    """The mean pattern, or that at `row,col`. `X-Pattern-Source` says measured or recovered."""
+    """The mean pattern, or that at `row,col`.
+
+    `X-Pattern-Source` says measured, recovered or model-based.
+    """
     revision = shown(folder).revision(pass_number, MEAN_PATTERN, MEASURED)
     pattern, measured = revision.arrays[MEAN_PATTERN], True
     if where != "mean":
@@ -72,8 +76,9 @@ def get_pattern(
         file = backend.store.scratch / name
         pattern = np.load(file, allow_pickle=False)
         file.unlink()
+    estimated = "model-based" if revision.record.report.predicts_by_model else "recovered"
     return Response(
         image_png("pattern", pattern) if format == "png" else image_npy(pattern),
-        headers={"X-Pattern-Source": "measured" if measured else "recovered"},
+        headers={"X-Pattern-Source": "measured" if measured else estimated},
         media_type=MEDIA_TYPES[format],
     )

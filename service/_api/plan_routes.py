@@ -7,8 +7,10 @@ from fastapi.concurrency import run_in_threadpool
 
 from sparse4d._api import PlanStatus, ReadoutStatus
 from sparse4d._dose import dose_map
+from sparse4d._methods import METHODS
 from sparse4d._plan import Plan, first_scan, plan_grid
 from sparse4d._scan import grid_shape
+from sparse4d._settings import MethodName
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import PassNumber, Shared
 from sparse4d.service._api.planning import costed, listed
@@ -46,11 +48,18 @@ StoredPlan = Annotated[PlanStatus, Depends(_stored_plan)]
 
 @router.post("", status_code=201)
 async def make_plan(
-    plan: Annotated[Plan, Body(openapi_examples=_EXAMPLES)], response: Response, backend: Shared
+    plan: Annotated[Plan, Body(openapi_examples=_EXAMPLES)],
+    response: Response,
+    backend: Shared,
+    method: Annotated[
+        MethodName | None, Query(description="Check that it has the optics it needs.")
+    ] = None,
 ) -> PlanStatus:
     """Fill in a plan's defaults, and estimate its time, fluence and bytes."""
     detector = await backend.detectors.describe(plan.detector)
     made = await run_in_threadpool(costed, plan, detector)
+    if method:
+        METHODS[method].require(made.optics)
     await run_in_threadpool(backend.plans.keep, made, used=False)
     response.headers["Location"] = f"/v1/plans/{made.id}"
     return made

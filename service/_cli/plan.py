@@ -20,6 +20,7 @@ def plan(
     optics: Any,
     out: Annotated[Path, Option(help="The list as .csv or .npy; .json adds plan and estimate.")],
     form: Annotated[str, Option(help="row-col, x-y, fraction, nm or mask.")] = "row-col",
+    method: Annotated[str | None, Option(help="Check that it has the optics it needs.")] = None,
     config: ConfigFile = None,
 ) -> None:
     """Write a scan list, and estimate its time, bytes and fluence. Nothing is exposed."""
@@ -27,7 +28,8 @@ def plan(
 
     from pydantic import TypeAdapter
 
-    from sparse4d import InputError
+    from sparse4d import InputError, Settings
+    from sparse4d._methods import METHODS
     from sparse4d._plan import complete_plan, estimate, first_scan
     from sparse4d._scan_list import scan_list
     from sparse4d.service._outputs.atomic import publish_bytes
@@ -41,6 +43,8 @@ def plan(
         raise InputError(f"--form takes one of {', '.join(get_args(Form))}, not {form!r}")
     wanted, detector = _with_detector(wanted.model_copy(update={"optics": optics}), config)
     whole = complete_plan(wanted, detector)
+    if method:
+        METHODS[Settings(method=method.strip().lower()).method].require(whole.optics)
     listed = scan_list(first_scan(whole))
     cost = estimate(whole, detector, listed)
     content = export_positions(

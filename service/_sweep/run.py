@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._report import Calibration
 from sparse4d._scan import Scan
@@ -69,6 +70,8 @@ def _prepare(
             dwell_ms=study.dwell_ms or recording.dwell_ms,
         )
         optics = recording.optics_with(optics)
+        for method in study.methods:
+            METHODS[method].require(optics)
         specimen = Specimen(
             description=recording.description,
             simulated=recording.simulated or study.simulated,

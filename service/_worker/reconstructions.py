@@ -142,6 +142,7 @@ class Reconstructions:
         self, settings: Settings, optics: Optics, passes: Iterable[int], *, exposing: bool
     ) -> tuple[ReconstructionStatus, bool]:
         """Make a new newest reconstruction. Return it, and whether it will be quick."""
+        METHODS[settings.method].require(optics)
         if len(self._unfinished) >= _MOST_UNFINISHED:
             raise Refusal(429, f"{_MOST_UNFINISHED} reconstructions are waiting; let some finish")
         before, number = self.newest, int(self.newest.id) + 1

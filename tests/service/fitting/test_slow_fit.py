@@ -13,6 +13,7 @@ import pytest
 import tifffile
 from PIL import Image
 
+from sparse4d.client import Client
 from tests.added_method import environment_with
 from tests.service.specimen import LIMITS, OPTICS, PLAN, QUICK, SENSOR, SHAPE, cube, replay_flags
 from tests.services import SPARSE4D, running_service, until
@@ -77,8 +78,9 @@ def test_previews_improve_beside_another_scan_and_a_cancel_brings_back_the_earli
     until(lambda: service.image(id, "projected_phase").mean() > early)
     last = service.status(id)
 
-    assert service.http.post(f"{route}/reconstructions/1/cancel").json()["state"] == "failed"
-    after = service.status(id)
+    with Client(service.url) as client:
+        after = client.acquisition(id).cancel_reconstruction().model_dump(mode="json")
+    assert service.get(id, "/reconstructions/1").json()["error"] == "it was cancelled"
     assert (after["state"], after["reconstruction"], after["preview"]) == ("complete", "0", False)
     assert after["revision"] > last["revision"] and after["images"] == before["images"]
     np.testing.assert_array_equal(service.image(id, "bf"), bright_field)
@@ -95,7 +97,13 @@ def test_a_fit_is_tagged_offered_and_never_done_twice(service, gate):
     assert {*ended["images"]} - {*ended["model_based"]} == {"uncertainty", "dose", "sampled"}
     assert ended["quality"]["projected_phase"] == {"psnr_db": 12.5, "resolution_nm": 0.25}
 
-    model = service.array(id, "/fit/model.npz")
+    with Client(service.url) as client:
+        acquisition = client.acquisition(id)
+        model, between = (
+            acquisition.fitted_model(),
+            np.argwhere(acquisition.image("sampled").data == 0),
+        )
+        assert acquisition.pattern(tuple(between[0])).source == "model-based"
     assert model["slices"].sum(axis=0).mean() == FINAL_LEVEL and model["probe"].shape == (2, 16, 16)
     with tifffile.TiffFile(io.BytesIO(service.get(id, "/fit/slices.tiff").content)) as file:
         np.testing.assert_array_equal(file.asarray(), model["slices"])
@@ -104,7 +112,7 @@ def test_a_fit_is_tagged_offered_and_never_done_twice(service, gate):
     picture = Image.open(io.BytesIO(service.get(id, "/fit/probe.png").content))
     assert json.loads(picture.text["Description"])["fit"] == ended["fit"]
 
-    gap = "{},{}".format(*np.argwhere(service.image(id, "sampled") == 0)[100])
+    gap = "{},{}".format(*between[100])
     pattern = service.array(id, f"/patterns/{gap}.npy")
     assert redo(service, id, QUICK)["model_based"] == []
     worker = service.child("worker")
@@ -138,12 +146,16 @@ def test_missing_optics_are_named_before_any_exposure(service, gate):
     named = "scan_step_nm, voltage_kv and semiangle_mrad (or detector_pixel_mrad)"
     assert refused.status_code == 422 and named in refused.text
     assert service.http.get("/v1/acquisitions").json()["total"] == count
+    assert named in service.http.post("/v1/plans?method=gated", json=asked()).json()["detail"]
 
     # The disc's radius in pixels will give the pixel's size.
     enough = asked(voltage_kv=100, scan_step_nm=0.02, semiangle_mrad=24)
     id = service.start({"plan": enough, "reconstruction": GATED})["id"]
     service.http.post(f"/v1/acquisitions/{id}/cancel")
     service.wait(id)
+    forgotten = {"optics": {"voltage_kv": None}}
+    refused = service.http.post(f"/v1/acquisitions/{id}/reconstructions", json=forgotten)
+    assert refused.status_code == 422 and "needs voltage_kv;" in refused.text
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process")
@@ -172,3 +184,21 @@ def test_ctrl_c_leaves_the_earlier_files_and_an_unfinished_picture(variables, ga
     assert running.returncode == 130
     assert json.loads(Image.open(out / "overview.unfinished.png").text["Description"])["preview"]
     assert before == {path: path.read_bytes() for path in before}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process")
+def test_ctrl_c_ends_the_fit_of_an_acquisition_and_keeps_its_frames(
+    service, variables, gate, tmp_path
+):
+    flags = ["--url", service.url, "--probe-ratio", "0.25", "--method", "gated", "--out", tmp_path]
+    with subprocess.Popen([SPARSE4D, "acquire", *flags], env=os.environ | variables) as running:
+        try:
+            until(lambda: gate.count("began"))
+            id = service.http.get("/v1/acquisitions").json()["items"][0]["id"]
+            first = service.wait(id, lambda status: status["preview"])["revision"]
+            service.wait(id, lambda status: status["revision"] > first)
+        finally:
+            running.send_signal(signal.SIGINT)
+    until(lambda: gate.count("ended"))
+    assert running.returncode == 1 and len(service.frames(id)[1]) == 560
+    assert [path.name for path in tmp_path.iterdir()] == ["overview.unfinished.png"]
