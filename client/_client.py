@@ -74,7 +74,10 @@ class Client(Connection):
         answer = self.request("GET", f"/v1/acquisitions/{quote(id, safe='')}")
         return Acquisition(self, parse(AcquisitionStatus, answer.text))
 
-    def acquisitions(self, limit: int = 50, offset: int = 0) -> list[Acquisition]:
-        """Return acquisitions, newest first."""
-        answer = self.request("GET", "/v1/acquisitions", params=given(limit=limit, offset=offset))
+    def acquisitions(
+        self, limit: int = 50, offset: int = 0, *, q: str | None = None
+    ) -> list[Acquisition]:
+        """Return acquisitions, newest first. `q` searches their labels and notes."""
+        query = given(limit=limit, offset=offset, q=q)
+        answer = self.request("GET", "/v1/acquisitions", params=query)
         return [Acquisition(self, status) for status in parse(AcquisitionPage, answer.text).items]

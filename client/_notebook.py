@@ -23,6 +23,7 @@ def acquisition_html(status: AcquisitionStatus, figures: Sequence[str]) -> str:
     )
     return (
         f"<p><b>{escape(status.label or status.id)}</b>: {escape(', '.join(facts))}</p>"
+        f'<p style="white-space:pre-wrap">{escape(status.notes)}</p>'
         f"<ul>{notes}</ul><div>{''.join(figures)}</div>"
     )
 

@@ -88,6 +88,13 @@ class AcquisitionRequest(Model):
     label: str = Field("", max_length=200)
 
 
+class Annotation(Model):
+    """What is left out stays."""
+
+    label: str | None = Field(None, max_length=200)
+    notes: str | None = Field(None, max_length=10_000)
+
+
 class ExtendRequest(Model):
     """How many more positions to visit. Give one of `ratio` and `count`.
 
@@ -181,6 +188,7 @@ class AcquisitionStatus(Report):
     plan: str
     detector: str
     label: str = ""
+    notes: str = ""
     simulated: bool = False
     created: datetime
     state: State

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from sparse4d._api import Ending, Missing
+from sparse4d._api import Annotation, Ending, Missing
 from sparse4d._model import Model
 from sparse4d.service._driver_protocol import DriverJob
 from sparse4d.service._store.records import Section
@@ -64,6 +64,12 @@ class Delete(Command[str]):
     """The answer names what the folder has become in the scratch folder."""
 
     id: str
+
+
+@dataclass(frozen=True)
+class Annotate(Command[None]):
+    id: str
+    annotation: Annotation
 
 
 @dataclass(frozen=True)

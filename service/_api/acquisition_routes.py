@@ -1,7 +1,6 @@
 """Acquisitions: start, follow, stop, extend and remove them."""
 
 import asyncio
-import contextlib
 import shutil
 import time
 from typing import Annotated, Any
@@ -11,13 +10,11 @@ from fastapi import APIRouter, Body, Header, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from sparse4d._api import (
-    AcquisitionPage,
     AcquisitionRequest,
     AcquisitionStatus,
     ExtendRequest,
     Missing,
 )
-from sparse4d._errors import one_line
 from sparse4d._plan import Plan
 from sparse4d.service._api import admission
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
@@ -27,7 +24,6 @@ from sparse4d.service._api.events import EventStream
 from sparse4d.service._api.plan_routes import FormOfList
 from sparse4d.service._api.planning import listed
 from sparse4d.service._commands import Delete, Health, ListMissing
-from sparse4d.service._logging import log_for
 from sparse4d.service._outputs.scan_list import Format, export_positions
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.idempotency import already_started, digest
@@ -128,25 +124,6 @@ async def _once_armed(
         if status.ready or status.state != "armed" or time.monotonic() > deadline:
             return status
         await asyncio.sleep(0.01)
-
-
-@router.get("")
-def list_acquisitions(
-    request: Request,
-    backend: Shared,
-    limit: Annotated[int, Query(ge=1, le=500)] = 50,
-    offset: Annotated[int, Query(ge=0, lt=2**31)] = 0,
-) -> AcquisitionPage:
-    """Running and stored acquisitions, newest first."""
-    ids, items = backend.store.acquisition_ids(), []
-    for acquisition_id in ids[offset : offset + limit]:
-        try:
-            with contextlib.suppress(FileNotFoundError):
-                folder = backend.store.acquisition(acquisition_id)
-                items.append(backend.read_status(folder, request))
-        except (OSError, ValueError) as error:  # one damaged folder must not hide the others
-            log_for(acquisition_id).error("cannot be listed: %s", one_line(error))
-    return AcquisitionPage(items=items, total=len(ids))
 
 
 @router.get("/{id}")

@@ -6,9 +6,11 @@ from sparse4d import __version__
 from sparse4d.service import _page
 from sparse4d.service._api import (
     acquisition_routes,
+    bundle_routes,
     cancel_routes,
     detector_routes,
     download_routes,
+    history_routes,
     image_routes,
     monitoring,
     plan_routes,
@@ -40,8 +42,8 @@ def make_app(backend: Backend | None) -> FastAPI:
     )
     app.state.backend = backend
     for routes in (
-        *(cancel_routes, detector_routes, plan_routes, acquisition_routes),
-        *(image_routes, reconstruction_routes, download_routes),
+        *(cancel_routes, detector_routes, plan_routes, acquisition_routes, history_routes),
+        *(image_routes, bundle_routes, reconstruction_routes, download_routes),
     ):
         app.include_router(routes.router, prefix="/v1", responses=problems.RESPONSES)
     app.include_router(detector_routes.for_drivers, include_in_schema=False)

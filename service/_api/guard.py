@@ -56,7 +56,7 @@ class Guard:
 
         try:
             self._admit(scope)
-            if scope["method"] == "POST":
+            if scope["method"] in ("POST", "PATCH"):
                 receive = await _with_checked_body(scope, receive)
             scope["private"] = self._private
             await self._app(scope, receive, counted)

@@ -1,6 +1,8 @@
 """A stored revision's images as answers."""
 
 import io
+import json
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -14,8 +16,9 @@ from sparse4d._errors import InputError
 from sparse4d._methods import METHODS
 from sparse4d.service._api.answers import MEDIA_TYPES
 from sparse4d.service._api.backend import PassOrAll
+from sparse4d.service._outputs.figure import figure_png
 from sparse4d.service._outputs.image_file import image_npy
-from sparse4d.service._outputs.png import image_png
+from sparse4d.service._outputs.png import image_png, limits
 from sparse4d.service._outputs.record import record_json
 from sparse4d.service._outputs.tiff import image_tiff
 from sparse4d.service._refusal import Refusal
@@ -36,6 +39,9 @@ class View:
     measured: Annotated[bool, Query(description="Only the frames' own values.")] = False
     low: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's black.")] = None
     high: Annotated[float | None, Query(ge=-1e30, le=1e30, description="A PNG's white.")] = None
+    figure: Annotated[
+        bool, Query(description="A PNG for a slide, with a scale bar, a colour bar and its tags.")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -55,31 +61,42 @@ class Images:
             raise Refusal(404, detail) from None
 
     def provenance(self, revision: Revision) -> dict[str, Any]:
-        made_by, record = read_reconstruction(self.folder, self.reconstruction), revision.record
-        origin = provenance(Setup.read(self.folder.setup), made_by, record.pass_number)
+        made, record = read_reconstruction(self.folder, self.reconstruction), revision.record
+        origin = provenance(Setup.read(self.folder.setup), made, record.pass_number)
         return origin | {"revision": record.revision, "final": record.final}
 
     def answer(self, name: str, kind: ImageFormat, view: View, request: Request) -> Response:
+        if view.figure and kind != "png":
+            raise Refusal(422, "a figure is a picture; ask for .png", "figure")
         one_pass = None if view.passes == "all" else view.passes
         revision = self.revision(one_pass, name, MEASURED, RECORDED + name)
         record = revision.record
         if name not in record.report.images:
             reason = record.report.omitted.get(name) or f"choose {', '.join(record.report.images)}"
             raise Refusal(404, f"there is no image {name[:80]!r}: {reason}")
-        source = _source(revision, name, view)
+        source = source_of(revision, name, view.measured)
         headers = {"X-Revision": str(record.revision), "X-Image-Source": source}
         if view.passes == "all":
             return self._stack(name, kind, view, revision, headers)
-        headers["ETag"] = f'"{record.reconstruction}-{record.revision}-{record.frames}"'
+        version = f"{record.reconstruction}-{record.revision}-{record.frames}"
+        origin = {} if kind == "npy" else self.provenance(revision)
+        if origin:  # the file holds the label and the notes, which may change
+            version += (
+                f"-{zlib.crc32(json.dumps([origin['label'], origin.get('notes')]).encode()):x}"
+            )
+        headers["ETag"] = f'"{version}"'
         if headers["ETag"] in request.headers.get("If-None-Match", ""):
             return Response(status_code=304, headers=headers)
-        image = _image(revision, name, view)
+        image = image_of(revision, name, view.measured)
         if kind == "npy":
             content = image_npy(image)
         elif kind == "tiff":
-            content = image_tiff(name, image, record.report, self.provenance(revision))
+            content = image_tiff(name, image, record.report, origin)
+        elif view.figure:
+            ends, visited = limits(name, image, view.low, view.high), revision.arrays[MEASURED]
+            content = figure_png(name, image, ends, source, visited, record.report, origin)
         else:
-            notes = record_json(record.report, self.provenance(revision))
+            notes = record_json(record.report, origin)
             content = image_png(name, image, low=view.low, high=view.high, record=notes)
         return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
 
@@ -92,7 +109,7 @@ class Images:
         def layer(number: int) -> NDArray[np.float32]:
             try:
                 revision = self.revision(number, name, MEASURED, RECORDED + name)
-                return _image(revision, name, view).astype(np.float32)
+                return image_of(revision, name, view.measured).astype(np.float32)
             except (Refusal, KeyError):
                 return blank
 
@@ -117,9 +134,14 @@ def shown(folder: AcquisitionFolder) -> Images:
     return Images(folder, int(status.reconstruction), status.shown_pass)
 
 
-def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
+def made_by(folder: AcquisitionFolder, reconstruction: int) -> Images:
+    passes = (n for n in reversed(folder.passes()) if folder.images(reconstruction, n).exists())
+    return Images(folder, reconstruction, next(passes, 0))
+
+
+def image_of(revision: Revision, name: str, measured: bool) -> NDArray[Any]:
     image = revision.arrays[name]
-    if view.measured:
+    if measured:
         image = image.astype(np.float32)
         image[~revision.arrays[MEASURED]] = np.nan
         if (recorded := revision.arrays.get(RECORDED + name)) is not None:
@@ -127,10 +149,12 @@ def _image(revision: Revision, name: str, view: View) -> NDArray[Any]:
     return image
 
 
-def _source(revision: Revision, name: str, view: View) -> str:
+def source_of(revision: Revision, name: str, measured: bool) -> str:
     """Only values that come from their own position's frame alone are called measured."""
     method, whole = revision.record.report.method, bool(revision.arrays[MEASURED].all())
     unrecovered = method in METHODS and METHODS[method].leaves_as_measured(whole)
-    if RECORDED + name in revision.arrays and (view.measured or unrecovered):
+    if RECORDED + name in revision.arrays and (measured or unrecovered):
         return "measured"
+    if name in revision.record.report.model_based:
+        return "model-based"
     return "derived" if unrecovered or name in ("dose", "sampled") else "recovered"

@@ -11,7 +11,7 @@ from sparse4d._report import Report
 from sparse4d.service._api.answers import documented
 from sparse4d.service._api.backend import Folder, Shared
 from sparse4d.service._api.image_routes import ImageName
-from sparse4d.service._api.images import ImageFormat, Images, View
+from sparse4d.service._api.images import ImageFormat, View, made_by
 from sparse4d.service._commands import CancelReconstruction, Reconstruct
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.layout import AcquisitionFolder
@@ -94,8 +94,7 @@ def get_reconstruction_image(
     request: Request,
 ) -> Response:
     """One of its images, even after a newer reconstruction has replaced it."""
-    passes = (n for n in reversed(folder.passes()) if folder.images(number, n).exists())
-    return Images(folder, number, next(passes, 0)).answer(name, format, view, request)
+    return made_by(folder, number).answer(name, format, view, request)
 
 
 def _status(folder: AcquisitionFolder, number: int) -> ReconstructionStatus:

@@ -14,6 +14,7 @@ from sparse4d._report import Report
 from sparse4d.service._outputs.corrections import corrected_for
 
 _MAX_WARNINGS = 8
+NOT_OF_THE_SPECIMEN = {"dose": "calculated", "uncertainty": "estimated", "sampled": "visited"}
 
 
 @dataclass(frozen=True)

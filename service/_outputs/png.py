@@ -15,7 +15,7 @@ from sparse4d._errors import InputError
 from sparse4d.service._outputs.record import SOFTWARE
 from sparse4d.service._outputs.styles import display_range, style
 
-__all__ = ["colour_map", "display_range", "encode_png", "image_png", "rgba"]
+__all__ = ["colour_map", "display_range", "encode_png", "image_png", "limits", "rgba"]
 
 _PATTERN_DYNAMIC_RANGE = 1000
 
@@ -45,7 +45,7 @@ def encode_png(pixels: NDArray[Any], record: str | None) -> bytes:
 def rgba(
     name: str, array: NDArray[Any], low: float | None = None, high: float | None = None
 ) -> NDArray[np.uint8]:
-    low, high = _limits(name, array, low, high)
+    low, high = limits(name, array, low, high)
     known = np.isfinite(array)
     with np.errstate(over="ignore"):
         level = np.clip((np.where(known, array, 0).astype(np.float64) - low) / (high - low), 0, 1)
@@ -77,9 +77,10 @@ def _colours(colour_map_name: str) -> NDArray[np.uint8]:
     return np.asarray(np.rint(255 * colours[:, :3]), np.uint8)
 
 
-def _limits(
+def limits(
     name: str, array: NDArray[Any], low: float | None, high: float | None
 ) -> tuple[float, float]:
+    """Return the two ends of the colour bar. One that is not given follows the values."""
     if low is None or high is None:
         automatic = display_range(name, array)
         low, high = automatic[0] if low is None else low, automatic[1] if high is None else high

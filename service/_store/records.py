@@ -90,6 +90,7 @@ class Setup(Record):
     created: datetime
     software_version: str = __version__
     label: str
+    notes: str = ""
     plan: PlanStatus
     """Its optics are all that was declared, by the request, the plan or the detector."""
     settings: Settings
@@ -109,6 +110,7 @@ class Setup(Record):
             plan=self.plan.id,
             detector=self.plan.detector,
             label=self.label,
+            notes=self.notes,
             simulated=self.simulated,
             created=self.created,
             state="armed",

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sparse4d._scan import Pattern, grid_shape
 from sparse4d._settings import MethodName
-from sparse4d.service._outputs.overview import scale_bar_length
+from sparse4d.service._outputs.panel import scale_bar_length
 from sparse4d.service._outputs.png import rgba
 from sparse4d.service._outputs.styles import style
 from sparse4d.service._sweep.curves import detector_label

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from sparse4d._api import CANCELLED, ENDED, AcquisitionStatus, Ending, Passes, State
+from sparse4d._api import CANCELLED, ENDED, AcquisitionStatus, Annotation, Ending, Passes, State
 from sparse4d._plan_notes import voltage_warnings
 from sparse4d._wire import EndHeader, FramesHeader
 from sparse4d.service._config import Limits
@@ -102,6 +102,10 @@ class OpenAcquisition:
         claimed = self.section.model_copy(update={"claimed": True})
         self.intake.change_sections((*self.setup.sections[:-1], claimed))
         self.claimed_by = token
+
+    def annotate(self, annotation: Annotation) -> None:
+        self.intake.annotate(annotation)
+        self._must_be_durable = True
 
     def armed(self) -> None:
         self._happen(Event.ARMED)
@@ -330,6 +334,8 @@ class OpenAcquisition:
         passes_over = intake.current_pass + (not self.receiving)
         changes = dict(made.report) | {
             "warnings": (*made.report.warnings, *made.warnings, *notes),
+            "label": self.setup.label,
+            "notes": self.setup.notes,
             "state": state,
             "ready": self._phase in ARMED_PHASES,
             "ended_by": self._ending and self._ending.by,

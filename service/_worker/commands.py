@@ -70,6 +70,8 @@ class CommandHandler:
                 get(id).cancel(asked_at)
             case commands.Delete(id):
                 return self._delete(get(id))
+            case commands.Annotate(id, annotation):
+                get(id).annotate(annotation)
             case commands.ListMissing(id, pass_number, first):
                 return _missing(get(id), pass_number, first)
             case commands.Reconstruct(id, changes):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._api import Annotation
 from sparse4d._scan_list import PassLists
 from sparse4d._wire import BadMessageError, EndHeader, FramesHeader
 from sparse4d.service._logging import log_for
@@ -64,6 +65,11 @@ class Intake:
         setup.write(self._folder.setup)
         if len(sections) > len(self.setup.sections):
             self.index(0).lengthen(read_scan_list(self._folder.scan_list(0)))
+        self.setup = setup
+
+    def annotate(self, annotation: Annotation) -> None:
+        setup = self.setup.model_copy(update=annotation.model_dump(exclude_none=True))
+        setup.write(self._folder.setup)
         self.setup = setup
 
     def index(self, pass_number: int | None = None) -> PassIndex:

@@ -17,7 +17,8 @@ from sparse4d.drivers._files import read_image, read_pixel_nm
 from sparse4d.service._outputs.captions import captions
 from sparse4d.service._outputs.folder import write_results
 from sparse4d.service._outputs.image_file import write_image
-from sparse4d.service._outputs.overview import overview_png, scale_bar_length
+from sparse4d.service._outputs.overview import overview_png
+from sparse4d.service._outputs.panel import scale_bar_length
 from sparse4d.service._outputs.png import image_png
 from sparse4d.service._outputs.tiff import image_tiff
 from tests.service.outputs.results import PROVENANCE
