@@ -154,6 +154,7 @@ class Acquisition:
             raise
         return made
 
+<<<<<<< ours
     def cancel_reconstruction(self, id: str | None = None) -> AcquisitionStatus:
         """Give up on that reconstruction, or on all that are unfinished, once the scan is over.
 
@@ -164,6 +165,12 @@ class Acquisition:
         for number in [id] if id else running:
             self._post(f"/reconstructions/{number}/cancel")
         return self.refresh()
+=======
+    def annotate(self, *, label: str | None = None, notes: str | None = None) -> AcquisitionStatus:
+        """Rename it, or replace its notes. What is left out stays."""
+        body = given(label=label, notes=notes)
+        return self._keep(self._client.request("PATCH", self._path, json=body).text)
+>>>>>>> theirs
 
     def delete(self) -> None:
         """Remove the acquisition and its frames, for good."""
@@ -241,6 +248,7 @@ class Acquisition:
             revision=status.revision,
         )
 
+<<<<<<< ours
     def fitted_model(self, pass_number: int | None = None) -> dict[str, NDArray[Any]]:
         """Return `slices`, `slice_nm`, `pixel_nm` and `probe`, where the status has a `fit`."""
         content = self._get("/fit/model.npz", pass_number).content
@@ -248,13 +256,24 @@ class Acquisition:
             return {name: file[name] for name in file if name not in ("record", "format_version")}
 
     def download(self, name: str, to: str | Path, pass_number: int | str | None = None) -> Path:
+=======
+    def download(
+        self,
+        name: str,
+        to: str | Path,
+        pass_number: int | str | None = None,
+        *,
+        figure: bool = False,
+    ) -> Path:
+>>>>>>> theirs
         """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder.
 
-        `frames.h5` of a series holds every pass if `pass_number` is "all".
+        `frames.h5` of a series holds every pass if `pass_number` is "all". With `figure`,
+        `images/phase.png` is a picture for a slide, with a scale bar, a colour bar and its tags.
         """
         path = Path(to) / Path(name).name if Path(to).is_dir() else Path(to)
         partial = path.with_name(f"{path.name}.partial")
-        route, query = f"{self._path}/{name}", given(**{"pass": pass_number})
+        route, query = f"{self._path}/{name}", given(figure=figure or None, **{"pass": pass_number})
         # A cube is written before its first byte is sent.
         answer = self._client.request("GET", route, params=query, stream=True, timeout=3600)
         try:
