@@ -5,6 +5,7 @@ import re
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,15 @@ _FILLER = {"scan", "probe", "beam", "grid", "position", "pos", "coordinate", "co
 _UNITS = {"nm", "um", "µm", "μm", "pm", "mm", "m", "å", "angstrom", "v", "fraction", "frac"}
 
 
-def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
+class Table(NamedTuple):
+    header: list[str]
+    columns: tuple[int, int]
+    """Those that hold the row and the column."""
+    rows: Iterator[tuple[int, list[str]]]
+    """Each line's number and cells. A line that repeats the header has no cells."""
+
+
+def open_table(text: str, axis_order: AxisOrder | None) -> Table:
     lines = _without_title(_lines(text))
     header, first = _preamble(lines)
     separator = _separator(first[1])
@@ -38,16 +47,30 @@ def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
     columns = axis_columns(header, axis_order) or _unnamed_columns(first, width, axis_order)
     # With a separator that may repeat, a blank cell would shift the others unnoticed.
     fewest = width if separator == " " else max(columns) + 1
-    values, doubtful, plain = array("i"), None, False
-    for number, line in chain([first], lines):
-        if _COMMENT.match(line):
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        for number, line in chain([first], lines):
+            if _COMMENT.match(line):
+                continue
+            cells = _cells(line, separator)
+            if not fewest <= len(cells) <= width:
+                raise InputError(
+                    f"expected {width} values on line {number}, found {len(cells)} in "
+                    f"{line[:60]!r}; correct or remove that line"
+                )
+            yield number, [] if cells == header else cells
+
+    return Table(header, columns, rows())
+
+
+def read_table(text: str, axis_order: AxisOrder | None) -> tuple[NDArray[np.int32], Sequence[int]]:
+    """Return the positions, and the line of each."""
+    _, columns, rows = open_table(text, axis_order)
+    values, lines, doubtful, plain = array("i"), array("i"), None, False
+    for number, cells in rows:
+        if not cells:
             continue
-        cells = _cells(line, separator)
-        if not fewest <= len(cells) <= width:
-            raise InputError(
-                f"expected {width} values on line {number}, found {len(cells)} in {line[:60]!r}; "
-                "correct or remove that line"
-            )
+        lines.append(number)
         for column in columns:
             cell = cells[column]
             values.append(_index(cell, number))
@@ -59,7 +82,12 @@ def read_table(text: str, axis_order: AxisOrder | None) -> NDArray[np.int32]:
         raise InputError(
             f"{doubtful[0]} on line {doubtful[1]} could be ones or thousands; drop the mark"
         )
-    return np.array(values, np.int32).reshape(-1, 2)
+    return np.array(values, np.int32).reshape(-1, 2), lines
+
+
+def number_in(cell: str) -> float | None:
+    """Return the value, with either decimal mark."""
+    return float(cell.replace(",", ".")) if cell.isdecimal() or _NUMBER.fullmatch(cell) else None
 
 
 def axis_columns(names: Sequence[str], axis_order: AxisOrder | None) -> tuple[int, int] | None:
@@ -104,7 +132,7 @@ def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
             if not any(numeric):
                 _refuse_units(line)
             # Only a rule or a row of units may stand between the header and the values.
-            if not _FILLER.issuperset(_words(line)):
+            if not _FILLER.issuperset(words_of(line)):
                 return header, (number, line)
         elif numeric[:2] == [True, True] or (numeric[:1] == [True] and _separator(line) != " "):
             return header, damaged or (number, line)
@@ -170,8 +198,8 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _index(cell: str, line_number: int) -> int:
-    value = float(cell.replace(",", ".")) if cell.isdecimal() or _NUMBER.fullmatch(cell) else -1.0
-    if not (0 <= value < MAX_SIDE and value.is_integer()):
+    value = number_in(cell)
+    if value is None or not (0 <= value < MAX_SIDE and value.is_integer()):
         raise InputError(
             f"expected a grid index from 0 to {MAX_SIDE - 1} on line {line_number}, "
             f"found {cell[:40]!r}; list whole rows and columns, with no marks between thousands"
@@ -179,17 +207,19 @@ def _index(cell: str, line_number: int) -> int:
     return int(value)
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
 
 
 def _axis(name: str) -> str | None:
-    words = [word for word in _words(name) if word not in _FILLER and word not in _UNITS]
+    if napari := {"axis-0": "row", "axis-1": "col"}.get(name.lower()):
+        return napari
+    words = [word for word in words_of(name) if word not in _FILLER and word not in _UNITS]
     return _AXES.get(words[0]) if len(words) == 1 else None
 
 
 def _refuse_units(text: str) -> None:
-    if units := _UNITS.intersection(_words(text)):
+    if units := _UNITS.intersection(words_of(text)):
         raise InputError(
             f"expected grid indices, found positions in {min(units)}; list whole rows and columns"
         )

@@ -32,11 +32,15 @@ def read_positions(path: Path, axis_order: AxisOrder | None = None) -> NDArray[n
 def parse_positions(content: bytes, axis_order: AxisOrder | None = None) -> NDArray[np.int32]:
     if content.startswith(np.lib.format.MAGIC_PREFIX):
         return _from_array(read_small(io.BytesIO(content)), axis_order)
+    text = as_text(content)
+    listed = _as_json(text)
+    return checked_positions(read_table(text if listed is None else listed, axis_order)[0])
+
+
+def as_text(content: bytes) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF")):
         raise InputError("expected text or .npy, found a workbook or an archive; save it as CSV")
-    text = decode(content)
-    listed = _as_json(text)
-    return checked_positions(read_table(text if listed is None else listed, axis_order))
+    return decode(content).replace("−", "-")
 
 
 def _from_array(array: NDArray[Any], axis_order: AxisOrder | None) -> NDArray[np.int32]:
