@@ -54,6 +54,11 @@ class Measurement:
     """Without one, the stack's order is taken for the beam's, unless its positions are sorted."""
     first_pass: "Measurement | None" = None
     """What a later pass of a series is registered to."""
+    region: NDArray[np.bool_] | None = None
+    """The part of the scan to make images of. Outside it nothing is estimated, and no frame used.
+
+    Without it, or a stated order, wide voids between the positions are taken to lie outside.
+    """
 
     @property
     def visited_path(self) -> NDArray[np.integer[Any]] | None:

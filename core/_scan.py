@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 
 from sparse4d._density import densest_share
-from sparse4d._errors import InputError
+from sparse4d._errors import InputError, one_line
 from sparse4d._model import Model, Seed, Shape
 from sparse4d._region import Polygons, Region, as_lists, region_mask
 
@@ -92,6 +92,16 @@ def is_confined(scan: Scan) -> bool:
 def allowed_count(scan: Scan) -> int:
     rows, columns = grid_shape(scan)
     return int(np.count_nonzero(allowed_mask(scan))) if is_confined(scan) else rows * columns
+
+
+def confinement(shape: tuple[int, int], region: Any, avoid: Any) -> NDArray[np.bool_] | None:
+    """Return the positions that a user's polygons leave, or None if there are no polygons."""
+    try:
+        scan = Scan(shape=shape, region=region, avoid=() if avoid is None else avoid)
+    except ValidationError as error:
+        raise InputError(one_line(error)) from None
+    check_places(scan)
+    return allowed_mask(scan) if is_confined(scan) else None
 
 
 def position_count(scan: Scan) -> int:

@@ -15,6 +15,7 @@ from sparse4d._methods import METHODS
 from sparse4d._model import MAX_SIDE
 from sparse4d._optics import Optics
 from sparse4d._readout import Readout, pixel_grid, recorded_grid
+from sparse4d._scan import confinement
 from sparse4d._settings import BpfaSettings, Settings
 from sparse4d.reconstruction._device import run_on
 from sparse4d.reconstruction._methods.dictionary import Dictionary
@@ -37,6 +38,8 @@ def reconstruct(
     dark: ArrayLike | None = None,
     gain: ArrayLike | None = None,
     dwell_ms: float | None = None,
+    region: ArrayLike | None = None,
+    avoid: ArrayLike | None = None,
     device: str = "auto",
     executor: Executor | None = None,
     progress: Callable[[float], None] | None = None,
@@ -47,6 +50,7 @@ def reconstruct(
     `positions`. It may be lazy, like an h5py data set. A 4D array needs neither of the others.
     `readout` says which pixels of the `sensor` the frames hold; only a band needs `sensor`.
     Counts are `(frames - dark) * gain`. `progress` is called with the fraction done.
+    `region` and `avoid` are polygons, as in `Scan`: the images are missing outside what they leave.
     """
     stack: Any = frames if hasattr(frames, "dtype") else np.asarray(frames)
     if len(stack.shape) == 4 and positions is None:
@@ -74,6 +78,7 @@ def reconstruct(
         dwell_ms=dwell_ms,
         dark=None if dark is None else np.asarray(dark, np.float32),
         gain=None if gain is None else np.asarray(gain, np.float32),
+        region=confinement((rows, columns), region, avoid),
     )
     device, warnings = select_device(device)
     result = analyse(

@@ -19,7 +19,7 @@ NAMES = (
     *("dwell_ms", "simulated", "scan_shape", "sensor", "readout_rows", "readout_columns"),
 )
 ORDER = ("visited_path", "places_on_path", "exposure_starts")
-EXTRAS = ("check", "dark", "gain", "exposed", "rows_reached", *ORDER)
+EXTRAS = ("check", "dark", "gain", "exposed", "rows_reached", "region", *ORDER)
 """The parts of a Measurement that frames.h5 holds beside the frames, if it has them."""
 
 

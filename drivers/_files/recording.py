@@ -107,6 +107,7 @@ class Recording:
     def measurement(self) -> Measurement:
         extras = self._contents.extras
         check, reached = extras.get("check"), extras.get("rows_reached")
+        region = np.asarray(extras.get("region", ()))
         return Measurement(
             frames=_LazyFrames(self, self._indices),
             positions=self.positions,
@@ -118,6 +119,7 @@ class Recording:
             gain=extras.get("gain"),
             exposed=extras.get("exposed"),
             rows_reached=None if reached is None else (int(reached[0]), int(reached[1])),
+            region=region.astype(bool) if region.shape == self.scan_shape else None,
             order=self._stated_order(),
         )
 

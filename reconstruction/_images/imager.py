@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from sparse4d.reconstruction._detector.weights import (
     virtual_detectors,
 )
 from sparse4d.reconstruction._device import Array, module_of
-from sparse4d.reconstruction._images import fields
+from sparse4d.reconstruction._images import edges, fields
 from sparse4d.reconstruction._images.wdd_reduced import FINAL, LIVE, ReducedWdd, reduced_wdd
 
 COMPONENTS = ("com_y", "com_x")
@@ -128,22 +128,33 @@ class Imager:
         colours = fields.colour_field(magnitude, angle)
         return {"com_magnitude": magnitude, "com_angle": angle, "com_field": colours}
 
-    def derived(self, named: Mapping[str, Array], wave: Array | None) -> dict[str, Array]:
-        """Return the images in which every position depends on the others."""
+    def derived(
+        self,
+        named: Mapping[str, Array],
+        wave: Array | None,
+        within: NDArray[np.bool_] | None = None,
+    ) -> dict[str, Array]:
+        """Return the images in which every position depends on the others `within` a region."""
         images, known, omitted = {}, self.calibration, self.detectors.omitted
         if wave is not None:
             xp = module_of(wave)
             modulus = xp.abs(wave)
             images["phase"] = xp.arctan2(wave.imag, wave.real)
-            images["amplitude"] = modulus / (float(modulus.mean()) or 1)
+            images["amplitude"] = modulus / (
+                float((modulus if within is None else modulus[within]).mean()) or 1
+            )
         if "com_y" not in named:
             return images
         y, x = (fields.filled(named[name]) for name in COMPONENTS)
+        divergence, integrate = fields.divergence, fields.integrate
+        if within is not None:
+            divergence = partial(edges.divergence_within, inside=within)
+            integrate = partial(edges.integrate_within, inside=within)
         if known.scan_step_nm and "charge_density" not in omitted:
-            images["charge_density"] = fields.divergence(y, x) / -known.scan_step_nm
+            images["charge_density"] = divergence(y, x) / -known.scan_step_nm
         if known.scan_step_nm and known.voltage_kv and "icom" not in omitted:
             radians_a_step = 2e-3 * np.pi * known.scan_step_nm / wavelength_nm(known.voltage_kv)
-            images["icom"] = fields.integrate(y, x) * radians_a_step
+            images["icom"] = integrate(y, x) * radians_a_step
         return images
 
     def unit(self, name: str) -> str:

@@ -6,10 +6,12 @@ import numpy as np
 
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array
+from sparse4d.reconstruction._images.edges import faded
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.wdd_exact import exact_wave
 from sparse4d.reconstruction._images.wigner import Frequencies, Probe
+from sparse4d.reconstruction._methods import interpolate
 from sparse4d.reconstruction._methods.method import Recovered
 from sparse4d.reconstruction._numerics.slices import spans
 from sparse4d.reconstruction._numerics.threads import THREADS, stream
@@ -56,15 +58,18 @@ def object_wave(
     frames, known, shape, xp = samples.frames, samples.calibration, imager.scan_shape, work.xp
     if not imager.has_wave:
         return None
+    coverage = samples.coverage
+    if recovered.is_raw and coverage.ratio == 1 and not imager.live:
+        recovered = interpolate.recover(samples, work)  # to run on beyond a region's edge, if any
     if recovered.is_raw and not imager.live:
         probe, passed = Probe.on(samples.grid, known), Frequencies.passed(shape, known)
         exact = exact_wave(frames, samples.mean, probe, passed, work.budget_bytes, work.progress)
         return Wave(exact)
-    wdd, top, held_out = imager.wdd, samples.coverage.rows.start, xp.asarray(samples.held_out)
+    wdd, top, held_out = imager.wdd, coverage.rows.start, xp.asarray(samples.held_out)
     if imager.live:
         own = slice(len(imager.detectors.weights), None)
         whole = filled(readings.images[own]) if recovered.is_raw else readings.images[own]
-        wave = wdd.frequencies.object_wave(wdd.spectrum(whole, top=top))
+        wave = wdd.frequencies.object_wave(wdd.spectrum(faded(whole, coverage), top=top))
         if readings.predicted is None:
             return Wave(wave)
         return Wave(wave, readings.measured[own][:, held_out], readings.predicted[own])
@@ -72,7 +77,7 @@ def object_wave(
 
     def share(part: slice) -> Array:
         images = recovered.project(xp.asarray(wdd.weights(part)), measured[:, part])
-        return wdd.spectrum(images, part.start, top)
+        return wdd.spectrum(faded(images, coverage), part.start, top)
 
     image_bytes = 4 * _IMAGE_COPIES * THREADS * (np.prod(shape) + frames.shape[1])
     most = recovered.detectors_at_once if xp is np else measured.shape[1]

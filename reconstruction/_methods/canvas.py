@@ -9,7 +9,7 @@ from sparse4d.reconstruction._device import Array, module_of, to_host
 from sparse4d.reconstruction._methods import interpolate
 from sparse4d.reconstruction._methods.method import Recovered
 from sparse4d.reconstruction._methods.none import Unrecovered
-from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel, sample_gap
+from sparse4d.reconstruction._numerics.interpolation import Interpolator, Kernel
 from sparse4d.reconstruction._numerics.slices import Indices
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
@@ -27,7 +27,7 @@ class Canvas:
         self._rows, self._frames = (0, 0), 0  # what has been painted, and from how many
 
     def recover(self, samples: Samples, work: Workspace) -> Recovered:
-        if samples.coverage.ratio == 1 and not samples.moved:
+        if samples.coverage.is_full and not samples.moved:
             return Unrecovered(samples)
         if self.noise is None:
             self.noise = _noise_to_contrast(samples, work)
@@ -37,7 +37,7 @@ class Canvas:
         """Bring the images up to date with `values` (frames, n), and return the rows reached."""
         xp, images, coverage = module_of(values), self._images, samples.coverage
         (height, width), offset, rows = samples.shape, coverage.rows.start, samples.nearest[:, 0]
-        reach = int(np.ceil(REACH_GAPS * sample_gap(len(rows), samples.shape)))
+        reach = int(np.ceil(REACH_GAPS * coverage.gap))
         top, bottom = 0, height
         if images is None or module_of(images) is not xp:
             images = xp.empty((values.shape[1], *coverage.measurement.scan_shape), np.float32)
@@ -85,7 +85,7 @@ class Painted(Recovered):
 
 
 def _kernel(samples: Samples, noise: float) -> Kernel:
-    return Kernel(2 * sample_gap(len(samples.positions), samples.shape), noise)
+    return Kernel(2 * samples.coverage.gap, noise)
 
 
 def _noise_to_contrast(samples: Samples, work: Workspace) -> float:

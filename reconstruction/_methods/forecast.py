@@ -9,7 +9,6 @@ import numpy as np
 from sparse4d.reconstruction._device import Array, module_of, to_host
 from sparse4d.reconstruction._methods.canvas import Painted
 from sparse4d.reconstruction._methods.inpainting.spectrum import band_sought, spectral_estimate
-from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.slices import no_progress
 
 COMPONENTS = 16
@@ -28,7 +27,7 @@ class Forecast(Painted):
         power, ways = np.linalg.eigh(scaled.T.astype(np.float64) @ scaled)
         ways = ways[:, power > 1e-6 * power[-1]][:, ::-1][:, :COMPONENTS]
         scores = scaled @ ways
-        spread, gap = scores.std(), sample_gap(len(seen), samples.shape)
+        spread, gap = scores.std(), samples.coverage.gap * (len(values) / len(seen)) ** 0.5
         limit = band_sought(samples.band_limit, gap, COMPONENTS)
         known, positions = xp.asarray(scores / spread, np.float32), samples.positions
         estimate = spectral_estimate(known, positions[seen], samples.shape, gap, limit, no_progress)

@@ -11,7 +11,7 @@ CARRIED_NOISE = 5.0  # passing through the samples amplifies their noise between
 
 
 def recover(samples: Samples, work: Workspace) -> Recovered:
-    if samples.coverage.ratio == 1 and not samples.moved:
+    if samples.coverage.is_full and not samples.moved:
         return Unrecovered(samples)
     (count, pixels), zeros = samples.frames.shape, work.xp.zeros
     return LinearRecovered(

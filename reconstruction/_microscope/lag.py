@@ -20,7 +20,6 @@ from sparse4d.reconstruction._microscope.unchecked import (
     TOO_FEW,
     listed_order,
 )
-from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
 _MOST_LAG_FRAMES = 10
@@ -90,7 +89,7 @@ class Lag:
     def estimate(cls, samples: Samples, optics: Optics, work: Workspace) -> Self:
         if samples.order is None and samples.coverage.ratio == 1:
             return cls(None, unchecked=NO_CLOCK)
-        order, gap_px = listed_order(samples), sample_gap(len(samples.positions), samples.shape)
+        order, gap_px = listed_order(samples), samples.coverage.gap
         width_px = probe_width_px(samples.calibration)
         # Only the frames can show that a sorted list was the beam's path.
         declared = None if samples.order is None else optics.lag_frames

@@ -29,11 +29,13 @@ def sample_gap(count: float, shape: tuple[int, int]) -> float:
 def local_gap(positions: Positions, shape: tuple[int, int]) -> float:
     """Return the same, without counting the regions that hold no samples."""
     gap = sample_gap(len(positions), shape)
-    for _ in range(2):
+    for _ in range(8):
         cells = np.maximum(np.floor_divide(shape, 4 * gap), 1).astype(np.intp)
         rows, columns = np.clip(positions * cells // shape, 0, cells - 1).astype(np.intp).T
         occupied = np.count_nonzero(np.bincount(rows * cells[1] + columns)) / cells.prod()
-        gap = sample_gap(len(positions) / occupied, shape)
+        gap, before = sample_gap(len(positions) / occupied, shape), gap
+        if gap > 0.97 * before:
+            break
     return gap
 
 

@@ -62,10 +62,10 @@ class Reconstruction(Revision):
         if ((wanted < 0) | (wanted >= self.measured.shape)).any():
             rows, columns = self.measured.shape
             raise InputError(f"a position lies outside the {rows}x{columns} scan; choose another")
-        reached, frame = self._stages.samples.coverage.rows, self._frame_at[tuple(wanted.T)]
+        coverage, frame = self._stages.samples.coverage, self._frame_at[tuple(wanted.T)]
         visited = self.measured[tuple(wanted.T)]
         taken = visited & (frame >= 0)
-        between = ~visited & (wanted[:, 0] >= reached.start) & (wanted[:, 0] < reached.stop)
+        between = ~visited & coverage.shown[tuple(wanted.T)]
         patterns = np.full((len(wanted), self.mean_pattern.size), np.nan, np.float32)
         patterns[visited & ~taken] = 0  # an empty frame
 
@@ -75,7 +75,7 @@ class Reconstruction(Revision):
                 frames = frames if self._evens_current else frames.unscaled
                 patterns[taken] = to_host(frames[frame[taken]])
             if between.any():
-                inside = wanted[between] - (reached.start, 0)
+                inside = wanted[between] - (coverage.rows.start, 0)
                 patterns[between] = to_host(stages.recovered.patterns(inside))
 
         self._work(work)

@@ -79,10 +79,13 @@ def assemble(
 ) -> Revision:
     coverage, measurement = samples.coverage, samples.coverage.measurement
     named, omitted = detector_images(method, imager, samples, readings), imager.detectors.omitted
-    named |= imager.polar(named) | imager.derived(named, None if wave is None else to_host(wave))
+    within = None if coverage.inside is None else coverage.shown
+    derived = imager.derived(named, None if wave is None else to_host(wave), within)
+    named |= imager.polar(named) | derived
     made = {name: image.astype(np.float32, copy=False) for name, image in named.items()}
-    for image in made.values():
-        image[: coverage.rows.start] = image[coverage.rows.stop :] = np.nan
+    if not coverage.shown.all():
+        for image in made.values():
+            image[~coverage.shown] = np.nan
     recovers = method.recovers and coverage.ratio < 1
     if verdict.uncertainty is None:
         omitted = omitted | {"uncertainty": why_not_judged(samples, recovers)}

@@ -32,6 +32,13 @@ def advice(samples: Samples, recovers: bool, verdict: Verdict) -> list[str]:
             f"Empty frames: {empty}. They have no centre of mass, and recovery and the phase "
             "treat them as missing."
         )
-    if repeated := len(coverage.empty) - empty - len(coverage.positions):
+    if outside := int((~coverage.in_region).sum()):
+        warnings.append(f"Frames outside the region: {outside}. The images leave them out.")
+    if coverage.measurement.region is None and coverage.inside is not None:
+        warnings.append(
+            f"No frame lies near {100 * (1 - coverage.shown.mean()):.2g} % of the scan, so the "
+            "images are missing there. If the scan had a region, give it."
+        )
+    if repeated := len(coverage.empty) - outside - empty - len(coverage.positions):
         warnings.append(f"Frames that repeat a position: {repeated}. The first at each is used.")
     return warnings

@@ -9,7 +9,6 @@ from sparse4d._coils import jump_lengths, probe_width_px, smear_warning
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.unchecked import NO_CLOCK, SWITCHED_OFF, listed_order
-from sparse4d.reconstruction._numerics.interpolation import sample_gap
 from sparse4d.reconstruction._trust.quality import Verdict
 from sparse4d.reconstruction._trust.wide_probe import wide_probe_warning
 
@@ -25,7 +24,7 @@ RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 
 def causes(samples: Samples, verdict: Verdict) -> list[str]:
     """Return a warning for each thing that makes these images poor."""
-    gap_px = sample_gap(len(samples.positions), samples.shape)
+    gap_px = samples.coverage.gap
     width_px, lag_frames = probe_width_px(samples.calibration), samples.calibration.lag_frames
     smear = lag_frames and smear_warning(
         jump_lengths(listed_order(samples).path), lag_frames, gap_px, width_px

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from sparse4d._coils import approach, behind
 from sparse4d._lens import probe_radius_nm, terms_of
@@ -43,6 +43,7 @@ FINAL_FLOOR, LIVE_FLOOR = (0.0005, 0.009), (0.005, 0.015)
 WIDE_PROBE = 3  # wavelengths over the semi-angle
 # The second part grows with the square of a width that passes either of these shares.
 OF_THE_WINDOW, OF_THE_FIELD = 0.65, 0.22
+AT_AN_EDGE, EDGE_WIDTHS = 0.1, 0.6  # of the variance, and of the probe: `benchmarks.regions`
 OUTLIERS = 5e-4
 RESOLVED = 1.5  # the least power over that of the error
 
@@ -84,6 +85,12 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
     level = abs(float(gains.level @ measured.mean(axis=1)))
     # A scan does not wrap round as WDD takes it to, so its rim does not set the range.
     inner = phase[*(slice(side // 16, side - side // 16) for side in phase.shape)]
+    share = samples.coverage.area / phase.size
+    if (inside := samples.coverage.inside) is not None:
+        inner = phase[inside]
+        # Scaled so that its variance is that within the region.
+        phase = (phase - inner.mean()) * samples.coverage.fade
+        phase *= inner.std() / (phase.std() or 1)
     span = float(np.ptp(np.quantile(inner, (OUTLIERS, 1 - OUTLIERS))))
     if not (level > 0 and span > 1e-5):
         return None
@@ -91,7 +98,7 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
     rings = (sizes * RINGS_A_SEMIANGLE).astype(np.intp)
     checks = _Checks.of(gains, measured, to_host(wave.predicted), samples.variance, level)
     noise = _by_ring(gains, _mean_power(checks.missed @ gains.to_phase), sizes)
-    noise /= len(samples.positions)
+    noise *= share / len(samples.positions)
     true_power = (power + np.sqrt(power * (power + 4 * noise))) / 2  # before the filter damped it
     errors: Any = np.bincount(rings, true_power * noise / (true_power + noise + 1e-30))
     if not errors.sum() > 0:
@@ -106,8 +113,9 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
     field_nm = min(imager.scan_shape) * samples.calibration.scan_step_nm
     room_nm = min(OF_THE_WINDOW * window_nm(samples), OF_THE_FIELD * field_nm)
     strain, smeared = wide * max(width_nm / room_nm, 1) ** 2, _smeared(samples, ring_power)
+    at_edges = _edge_error(samples)
     final, live = (
-        errors.sum() + variance * min(least + more * strain + smeared, 1)
+        errors.sum() + variance * min(least + more * strain + smeared + at_edges, 1)
         for least, more in (FINAL_FLOOR, LIVE_FLOOR)
     )
     error = live if imager.live else final
@@ -145,6 +153,14 @@ def _smeared(samples: Samples, ring_power: NDArray[Any]) -> float:
     blur = (special.j0(2 * np.pi * cycles[:, None, None] * apart) @ durations).mean(axis=1)
     sharpened = 1 / np.maximum(blur, 0.1)
     return float(1 - (ring_power @ sharpened) ** 2 / (ring_power @ sharpened**2) / ring_power.sum())
+
+
+def _edge_error(samples: Samples) -> float:
+    """Return what the phase lacks of the atoms outside a region, as a share of the variance."""
+    if (inside := samples.coverage.inside) is None or not samples.band_limit:
+        return 0
+    widths = ndimage.distance_transform_edt(inside)[inside] * min(samples.band_limit, 1)
+    return float(np.mean(AT_AN_EDGE / (1 + widths / EDGE_WIDTHS) ** 2))
 
 
 def _mean_power(values: NDArray[Any]) -> Floats:

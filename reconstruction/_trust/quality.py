@@ -13,6 +13,7 @@ from sparse4d._report import Quality
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._detector.samples import FEWEST_CHECKS, Samples
 from sparse4d.reconstruction._device import to_host
+from sparse4d.reconstruction._images.edges import faded
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.readings import Readings, Wave
@@ -68,18 +69,27 @@ class Judge:
     """
 
     def __init__(
-        self, positions: Indices, held_out: Indices, shape: tuple[int, int], carried_noise: float
+        self,
+        positions: Indices,
+        held_out: Indices,
+        shape: tuple[int, int],
+        carried_noise: float,
+        inside: NDArray[np.bool_] | None = None,
     ) -> None:
+        """Only the positions `inside` a region count."""
+        self._inside: Any = np.s_[:] if inside is None else inside
         self._carried = carried_noise
         self._positions, self._held_out = tuple(positions.T), held_out
         self._checks = tuple(positions[held_out].T)
         samples = np.zeros(shape, np.float32)
         samples[self._positions] = 1
-        self._unvisited_share = 1 - len(positions) / samples.size
-        self._unvisited = (1 - samples) / np.float32(samples.size - len(positions))
+        area = samples[self._inside].size
+        self._unvisited_share = 1 - len(positions) / area
+        self._unvisited = np.zeros_like(samples)
+        self._unvisited[self._inside] = (1 - samples[self._inside]) / (area - len(positions))
 
         def isolation() -> NDArray[np.float32]:
-            width = 0.6 * sample_gap(len(positions), shape)
+            width = 0.6 * sample_gap(len(positions) * samples.size / area, shape)
             density = ndimage.gaussian_filter(samples, width, mode="constant", truncate=3)
             isolated: NDArray[np.float32] = 1 / (density / (1 - self._unvisited_share) + 0.3)
             return isolated
@@ -124,20 +134,21 @@ class Judge:
         # Noise well above the whole error shows a camera whose noise is not that of counting.
         noise = noise if 0 < noise < 2.5 * error else 0
         even = float(np.clip(noise / error, 1 - MOST_NOISE, MOST_NOISE))
-        detail = _detail(image)
+        detail = _detail(image, self._inside)
         pattern = detail * self._isolation
         scale = (1 - even) / float(np.vdot(pattern, self._unvisited))
         at_checks = even + scale * (detail[self._checks] * self._isolation_of_checks)[usable]
         # Checks at the hardest places scatter the most, so they count for somewhat less.
         weights = at_checks**-0.4
         unvisited = _tamed_mean(weights * squares[usable]) / float(np.mean(weights * at_checks))
+        shown = image[self._inside]
         return _Errors(
             at_checks=error,
             unvisited=max(unvisited, LEAST_ERROR * float(known.var())),
             visited=float(np.nanmean((image[self._positions] - values) ** 2)),
             noise=noise,
             variance=float(known.var()),
-            span=float(max(known.max(), np.nanmax(image)) - min(known.min(), np.nanmin(image))),
+            span=float(max(known.max(), np.nanmax(shown)) - min(known.min(), np.nanmin(shown))),
             pattern=even + scale * pattern,
         )
 
@@ -152,11 +163,13 @@ def judge(
     if readings.predicted is None:
         return Verdict()
     count = len(imager.detectors.weights)
+    shown = faded(readings.images[:count], samples.coverage)
     images, measured, predicted = (
         imager.named(to_host(values[:count]))
-        for values in (readings.images, readings.measured, readings.predicted)
+        for values in (shown, readings.measured, readings.predicted)
     )
-    judging = Judge(samples.nearest, samples.held_out, samples.shape, recovered.carried_noise)
+    carried, inside = recovered.carried_noise, samples.coverage.inside
+    judging = Judge(samples.nearest, samples.held_out, samples.shape, carried, inside)
     verdict = judging(
         images, measured, predicted, imager.shot_noise(samples.mean, samples.variance)
     )
@@ -165,14 +178,14 @@ def judge(
     return verdict
 
 
-def _detail(image: NDArray[Any]) -> NDArray[np.float32]:
+def _detail(image: NDArray[Any], inside: Any) -> NDArray[np.float32]:
     """Return how steep the image is, and how far from its mean, around each position."""
     level = filled(image)
-    level = level - level.mean()
+    level = level - level[inside].mean()
     level /= float(np.abs(level).max()) or 1
     slopes = sum(np.gradient(level, axis=axis) ** 2 for axis in (0, 1) if level.shape[axis] > 1)
     level *= level
-    both = slopes / (float(np.mean(slopes)) or 1) + level / (float(level.mean()) or 1)
+    both = sum(part / (float(np.asarray(part)[inside].mean()) or 1) for part in (slopes, level))
     detail: NDArray[np.float32] = ndimage.uniform_filter(both, 3) + np.float32(0.01)
     return detail
 

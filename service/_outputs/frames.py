@@ -17,7 +17,7 @@ from sparse4d.drivers._files.own_attributes import EXTRAS, FORMAT_VERSION, own_a
 from sparse4d.service._outputs.atomic import published
 
 PIECE_BYTES = 32 * 2**20
-_PER_VISIT, _REFERENCES = ("check", "exposed"), ("dark", "gain")
+_PER_VISIT, _REFERENCES = ("check", "exposed"), ("dark", "gain", "region")
 
 
 class PassFrames(NamedTuple):

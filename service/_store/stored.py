@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d._api import ReconstructionStatus
+from sparse4d._api import PlanStatus, ReconstructionStatus
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement, VisitingOrder
 from sparse4d._optics import Optics
 from sparse4d._plan import plan_grid
-from sparse4d._scan import grid_shape
+from sparse4d._scan import Scan, allowed_mask, grid_shape, is_confined
 from sparse4d._settings import Settings
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.pass_index import PassIndex
@@ -88,6 +88,7 @@ def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) ->
         check=index.listed.check[indices],
         dwell_ms=setup.plan.scan.dwell_ms,
         exposed=index.exposed(setup.sections),
+        region=_region(setup.plan.scan, positions),
         rows_reached=_rows_reached(setup, index, positions),
         order=VisitingOrder(
             index.listed.positions, indices, tuple(s.start for s in setup.sections)
@@ -95,11 +96,21 @@ def measurement_of(setup: Setup, index: PassIndex, indices: NDArray[np.intp]) ->
     )
 
 
+def _region(scan: Scan, positions: NDArray[np.int32]) -> NDArray[np.bool_] | None:
+    """The user's own list may cover any part of what is allowed."""
+    if scan.positions:
+        from sparse4d._footprint import footprint  # loads SciPy
+
+        if (covered := footprint(positions, grid_shape(scan))) is not None:
+            return covered & allowed_mask(scan)
+    return allowed_mask(scan) if is_confined(scan) else None
+
+
 def _rows_reached(
     setup: Setup, index: PassIndex, positions: NDArray[np.int32]
 ) -> tuple[int, int] | None:
     """A scan that goes row by row says nothing about the rows that it has not come to."""
-    if setup.plan.scan.order == "progressive" or not len(positions):
+    if setup.plan.scan.order == "progressive" or setup.plan.scan.positions or not len(positions):
         return None
     planned_rows, rows = index.listed.positions[:, 0], positions[:, 0]
     height = grid_shape(setup.plan.scan)[0]
@@ -125,8 +136,16 @@ def provenance(setup: Setup, made_by: ReconstructionStatus, pass_number: int) ->
         "simulated": setup.simulated,
         "detector": setup.detector,
         "pass": pass_number,
-        "plan": setup.plan.model_dump(mode="json"),
+        "plan": _described(setup.plan),
         "extensions": [section.end - section.start for section in setup.sections[1:]],
         "settings": made_by.settings.model_dump(mode="json"),
         "optics": made_by.optics.model_dump(mode="json", exclude_none=True),
     }
+
+
+def _described(plan: PlanStatus) -> dict[str, Any]:
+    """The user's own list would outweigh an image; frames.h5 and the `sampled` image hold it."""
+    fields = plan.model_dump(mode="json", exclude={"scan": {"positions"}})
+    if plan.scan.positions:
+        fields["scan"] |= {"pattern": "own positions", "order": "as listed"}
+    return fields

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from sparse4d._footprint import footprint
 from sparse4d.reconstruction._device.arrays import Array, ArrayModule, module_of, to_host
 from sparse4d.reconstruction._methods.inpainting.band import SQUARE, Band
 from sparse4d.reconstruction._numerics.interpolation import Positions
@@ -103,6 +104,8 @@ def _aliases(positions: Positions, shape: tuple[int, int], gap: float) -> Array:
     size = [fft.next_fast_len(2 * side, True) for side in shape]
     mask = np.zeros(shape, np.float32)
     mask[tuple(positions.T)] = 1
+    if (outline := footprint(positions, shape)) is not None:  # a strip or two patches are no grid
+        mask -= outline * np.float32(mask.sum() / outline.sum())
     likeness = np.abs(fft.rfft2(mask, size))
     rows, columns = np.nonzero(
         likeness > max(ALIAS_LIKENESS * len(positions), 4 * len(positions) ** 0.5)
