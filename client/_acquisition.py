@@ -154,7 +154,6 @@ class Acquisition:
             raise
         return made
 
-<<<<<<< ours
     def cancel_reconstruction(self, id: str | None = None) -> AcquisitionStatus:
         """Give up on that reconstruction, or on all that are unfinished, once the scan is over.
 
@@ -165,12 +164,11 @@ class Acquisition:
         for number in [id] if id else running:
             self._post(f"/reconstructions/{number}/cancel")
         return self.refresh()
-=======
+
     def annotate(self, *, label: str | None = None, notes: str | None = None) -> AcquisitionStatus:
         """Rename it, or replace its notes. What is left out stays."""
         body = given(label=label, notes=notes)
         return self._keep(self._client.request("PATCH", self._path, json=body).text)
->>>>>>> theirs
 
     def delete(self) -> None:
         """Remove the acquisition and its frames, for good."""
@@ -248,15 +246,12 @@ class Acquisition:
             revision=status.revision,
         )
 
-<<<<<<< ours
     def fitted_model(self, pass_number: int | None = None) -> dict[str, NDArray[Any]]:
         """Return `slices`, `slice_nm`, `pixel_nm` and `probe`, where the status has a `fit`."""
         content = self._get("/fit/model.npz", pass_number).content
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
             return {name: file[name] for name in file if name not in ("record", "format_version")}
 
-    def download(self, name: str, to: str | Path, pass_number: int | str | None = None) -> Path:
-=======
     def download(
         self,
         name: str,
@@ -265,7 +260,6 @@ class Acquisition:
         *,
         figure: bool = False,
     ) -> Path:
->>>>>>> theirs
         """Save `frames.h5`, `cube.emd`, `images/phase.tiff`, ... to a file or into a folder.
 
         `frames.h5` of a series holds every pass if `pass_number` is "all". With `figure`,
