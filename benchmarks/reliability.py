@@ -11,6 +11,7 @@ from pathlib import Path
 import httpx
 import numpy as np
 
+from tests.drivers.scanners.column import temscript_server
 from tests.service import rig, trials
 from tests.service.mishaps import run_mishaps
 from tests.service.specimen import LIMITS, PLAN, QUICK, replay_flags
@@ -104,6 +105,7 @@ TROUBLES = {
 REPLAYED = {"kills": (kills, 1000), "soak": (soak, 500), "series": (series, 1000)}
 REPLAYED["schemathesis"] = (schemathesis, 200)
 WITH_BEAM = {"mishaps": (mishaps, 30), "stops": (stops, 100)}
+WITH_BEAM["paired-mishaps"] = (mishaps, 30)
 
 
 def main():
@@ -112,8 +114,9 @@ def main():
     parser.add_argument("count", type=int, nargs="?")
     arguments = parser.parse_args()
     trial, count = (REPLAYED | WITH_BEAM)[arguments.trial]
-    with tempfile.TemporaryDirectory() as name:
-        folder, beam = Path(name), [rig.Microscope()] if arguments.trial in WITH_BEAM else []
+    server = temscript_server if arguments.trial == "paired-mishaps" else contextlib.nullcontext
+    with tempfile.TemporaryDirectory() as name, server() as column:
+        folder, beam = Path(name), [rig.Microscope(column)] if arguments.trial in WITH_BEAM else []
         config, env = rig.installed(folder, *beam) if beam else (LIMITS, None)
         with running_service(folder, config, [] if beam else replay_flags(folder), env) as service:
             began = time.monotonic()

@@ -89,6 +89,9 @@ class Beam:
             microscope.check_unblanking(blanked=blanked and not self.hand_over)
         if self._info is None:
             self._ask_scanner()
+        if self._scanner:  # another camera's driver may have died with it playing
+            with self._blaming(self._scanner.generator):
+                self._scanner.generator.stop()
         for generator in self._generators:
             with self._blaming(generator):
                 generator.load(exposure)

@@ -11,7 +11,7 @@ from sparse4d.drivers._nidaq.options import NidaqOptions
 from sparse4d.drivers._nidaq.waveform import LONGER_AT_MOST, Waveform, timing
 
 _PIECE_S = 0.1
-_FEWEST_SAMPLES, _MOST_SAMPLES = 2048, 32_768  # in a piece; a stop may have to wait for one
+_FEWEST_SAMPLES, MOST_SAMPLES = 2048, 32_768  # in a piece; a stop may have to wait for one
 _PIECES_IN_BUFFER = 32
 _LOOK_EVERY_S = 0.02
 _CLOCK_PAUSE_S = 1.0  # beyond three dwells; the beam stands lit on one position meanwhile
@@ -27,7 +27,7 @@ class _Run:
         self._edges, self._edge_at_s = 0, 0.0
         ticks = timing(options, exposure.dwell_ms, card.fastest_hz())
         waveform, rate_hz = Waveform(options, exposure, ticks), 1 / ticks.tick_s
-        piece = min(max(round(_PIECE_S * rate_hz), _FEWEST_SAMPLES), _MOST_SAMPLES)
+        piece = min(max(round(_PIECE_S * rate_hz), _FEWEST_SAMPLES), MOST_SAMPLES)
         largest = max(piece, waveform.samples_per_position)
         room = min(_PIECES_IN_BUFFER * largest, waveform.samples)
         card.start_watchdog()

@@ -50,8 +50,10 @@ def main() -> None:
         from pydantic import ValidationError
 
         from sparse4d._errors import InputError, one_line
+        from sparse4d.drivers import DetectorError
 
-        if not isinstance(error, InputError | ValidationError | OSError | MemoryError):
+        for_users = InputError | ValidationError | DetectorError | OSError | MemoryError
+        if not isinstance(error, for_users):
             raise
         print(f"error: {one_line(error)}", file=sys.stderr)
         sys.exit(1)

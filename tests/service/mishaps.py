@@ -26,7 +26,7 @@ from tests.services import ENDED, is_running, until
 COUNTS = st.sampled_from([120, 40, 300])
 RULES = [
     *("start", "start", "extend", "extend", "cancel", "cancel_in_vain", "lose_frames"),
-    *("kill", "wait", "wait", "repeat_the_last_request"),
+    *("kill", "wait", "wait", "repeat_the_last_request", "run_dry"),
 ]
 _PATIENCE_S = 120
 
@@ -84,12 +84,16 @@ class Lab(RuleBasedStateMachine):
     @initialize(count=COUNTS, rng=st.randoms(use_true_random=True))
     def begin(self, count, rng):
         self.rng = rng
+        self.microscope.calls.clear()
+        if column := self.microscope.column:
+            column.by_hand(blanked=rng.random() < 0.5)
         until(lambda: self.start(count, 1) or self.requests, _PATIENCE_S)
 
     @offered("start")
     @rule(count=COUNTS, repeats=st.sampled_from([1, 1, 2]))
     def start(self, count, repeats):
-        request = self.microscope.request(count, dwell_ms=4) | {"repeats": repeats}
+        detector = self.rng.choice(self.microscope.detectors)
+        request = self.microscope.request(count, 4, detector) | {"repeats": repeats}
         if status := self.expose("/v1/acquisitions", request):
             self.requests[status["id"]] = request
             self.tally["starts"] += 1
@@ -129,9 +133,16 @@ class Lab(RuleBasedStateMachine):
     def lose_frames(self, count):
         self.microscope.frames_to_lose = count
 
+    @offered("run_dry")
+    @rule()
+    def run_dry(self):
+        self.microscope.runs_dry = True
+
     @offered("kill")
-    @rule(role=st.sampled_from(["driver rig", "api", "worker"]))
+    @rule(role=st.sampled_from(["driver", "api", "worker"]))
     def kill(self, role):
+        if role == "driver":
+            role += f" {self.requests[self.newest]['plan']['detector']}"
         victim = self.service.child(role)
         victim.kill()
         until(lambda: not is_running(victim))
@@ -155,12 +166,19 @@ class Lab(RuleBasedStateMachine):
             visited = self.microscope.visited(request)
             assert len(set(visited)) == len(visited)
 
+    @invariant()
+    def no_scan_starts_over_another_or_in_the_dark(self):
+        assert not self.microscope.wrong_starts
+
     def teardown(self):
         self.microscope.mend()
         for id in self.requests:
             self.ended(id)
         until(lambda: not self.microscope.unblanked, _PATIENCE_S)
+        if self.microscope.column and "load" in self.microscope.calls:
+            until(lambda: self.microscope.column.blanked, _PATIENCE_S)
         self.service.wait_until_healthy()
+        self.no_scan_starts_over_another_or_in_the_dark()
         self.no_position_is_exposed_twice()
         for id, request in self.requests.items():
             self.assert_accounted_for(id, self.microscope.visited(request))
@@ -179,6 +197,7 @@ class Lab(RuleBasedStateMachine):
         assert told and (status["state"] != "complete" or not lost), (lost, status)
         self.tally.update({"positions exposed": len(visited), "frames stored": len(stored)})
         self.tally[f"ended {status['state']}"] += 1
+        self.tally["ended by the generator"] += "ran dry" in status["reason"]
 
     def last(self, process):
         return self.service.log.read_text().rfind(f", pid {process.pid}")

@@ -10,6 +10,7 @@ import signal
 import threading
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Client, Listener
 from pathlib import Path
 
@@ -23,12 +24,15 @@ from sparse4d.drivers import (
     HandOver,
     Hardware,
     Instrument,
+    ScannerDriver,
     SilenceError,
 )
+from tests.drivers.vendors.configs import table
 from tests.service.specimen import OPTICS, QUICK, SENSOR, SHAPE, frames_at
 
 FRAME_MS = 2.0
 GRID = SHAPE[0] * SHAPE[1]
+PAIRED = ("left", "right")  # two cameras on one plug-in generator
 
 # Installed as `sitecustomize`. While the file `hang` exists, the data folder does not answer.
 SLOW_DISK = """
@@ -59,7 +63,12 @@ sys.addaudithook(lambda event, arguments: event == "open" and hang(arguments[0])
 
 
 class Microscope:
-    def __init__(self):
+    def __init__(self, column=None):
+        """With a `column` behind temscript, the detectors are `PAIRED` instead of `rig`."""
+        self.column, self.detectors = column, PAIRED if column else ("rig",)
+        self.wrong_starts = []
+        """Those over a scan that was still playing, or under a blanked column."""
+        self.runs_dry = False
         self.visits = defaultdict(list)
         """The positions exposed, by dwell: each acquisition gets a dwell of its own."""
         self.stops, self.calls = [], []
@@ -69,6 +78,7 @@ class Microscope:
         self.may_arm = threading.Event()
         self.may_arm.set()
         self._lock, self._buffer, self._dwell_ms, self._requests = threading.Lock(), [], 0, 0
+        self._player = ThreadPoolExecutor()
         self._listener = Listener(("127.0.0.1", 0), backlog=64)
         self.port = self._listener.address[1]
         threading.Thread(target=self._serve, daemon=True).start()
@@ -84,7 +94,7 @@ class Microscope:
 
     def mend(self):
         self.refusals = self.frames_to_lose = 0
-        self.jammed = self.mute = self.holding_frames = False
+        self.jammed = self.mute = self.holding_frames = self.runs_dry = False
         self.may_arm.set()
 
     def _serve(self):
@@ -96,7 +106,7 @@ class Microscope:
     def _answer(self, connection):
         with connection, contextlib.suppress(OSError, EOFError):
             name, *arguments = connection.recv()
-            if name != "read":
+            if name not in ("read", "await_failure"):
                 self.calls.append(name)
             connection.send(getattr(self, f"_on_{name}")(*arguments))
 
@@ -112,9 +122,17 @@ class Microscope:
             self._buffer, self.recording = [], True
 
     def _on_start(self):
+        if self.unblanked or self._column_is_blanked():
+            self.wrong_starts.append(self._dwell_ms)
         self.unblanked = scan = object()
         arguments = scan, self._list, self._dwell_ms
-        threading.Thread(target=self._play, args=arguments, daemon=True).start()
+        self._outcome = self._player.submit(self._play, *arguments)
+
+    def _on_await_failure(self):
+        return self._outcome.result()
+
+    def _column_is_blanked(self):
+        return self.column is not None and self.column.blanked
 
     def _play(self, scan, positions, dwell_ms):
         began = time.monotonic()
@@ -124,12 +142,18 @@ class Microscope:
             )
             with self._lock:
                 if self.unblanked is not scan:
-                    return
+                    return None
+                if self.runs_dry:
+                    self.runs_dry = False
+                    return "the generator ran dry"
+                if self._column_is_blanked():
+                    continue
                 self.visits[dwell_ms].append(tuple(position))
                 if self.frames_to_lose and index + 1 < len(positions):
                     self.frames_to_lose -= 1
                 elif self.recording:
                     self._buffer.append(index)
+        return None
 
     def _on_stop(self, called_at):
         self.stops.append(called_at)
@@ -169,9 +193,15 @@ class Generator:
 
     def load(self, exposure):
         call(self._port, "load", exposure.positions.tolist(), exposure.dwell_ms)
+        self._report_failure = exposure.report_failure
 
     def start(self):
         call(self._port, "start")
+        threading.Thread(target=self._watch, args=[self._report_failure], daemon=True).start()
+
+    def _watch(self, report_failure):
+        if reason := call(self._port, "await_failure"):
+            report_failure(reason)
 
     def stop(self):
         if refusal := call(self._port, "stop", time.monotonic()):
@@ -213,18 +243,29 @@ DRIVER = Driver(
         Camera(given.port), HandOver() if given.hand_over else Generator(given.port)
     ),
 )
+SCANNER = ScannerDriver(Options, lambda given: Generator(given.port))
 
 
 def installed(folder, microscope, hand_over=False):
-    """Return the configuration and the environment of a service with the detector `rig`."""
+    """Return the configuration and the environment of a service with the microscope's detectors."""
     (record := folder / "rig-1.dist-info").mkdir(exist_ok=True)
     (record / "METADATA").write_text("Metadata-Version: 2.1\nName: rig\nVersion: 1\n")
-    (record / "entry_points.txt").write_text(f"[sparse4d.detectors]\nrig = {__name__}:DRIVER\n")
+    points = {"detectors": "DRIVER", "scan_generators": "SCANNER"}
+    (record / "entry_points.txt").write_text(
+        "".join(f"[sparse4d.{group}]\nrig = {__name__}:{name}\n" for group, name in points.items())
+    )
     (folder / "sitecustomize.py").write_text(SLOW_DISK)
-    table = f"driver = 'rig'\nport = {microscope.port}\n"
+    rig = {"driver": "rig", "port": microscope.port}
     config = "[limits]\nsilence_s = 30\n"  # longer than any outage that a test stages
-    config += f"[detectors.rig]\n{table}[detectors.simulated]\nremote = true\n"
-    config += f"[detectors.hand-over]\n{table}hand_over = true\n" * hand_over
+    config += "[detectors.simulated]\nremote = true\n"
+    config += table("detectors.hand-over", rig | {"hand_over": True}) * hand_over
+    if microscope.column is None:
+        config += table("detectors.rig", rig)
+    else:
+        config += table("scanners.coils", rig) + table("microscope", microscope.column.table)
+        for name in PAIRED:
+            camera = rig | {"hand_over": True, "scanner": "coils", "serial": name}
+            config += table(f"detectors.{name}", camera)
     return config, {"PYTHONPATH": os.pathsep.join(map(str, [folder, Path(__file__).parents[2]]))}
 
 

@@ -13,7 +13,6 @@ import pytest
 
 from sparse4d.client import Client
 from sparse4d.service import _lifeline
-from tests.service.mishaps import run_mishaps
 from tests.service.rig import (
     GRID,
     Microscope,
@@ -249,11 +248,6 @@ def test_the_dose_counts_the_readout_and_follows_corrected_optics(lab, microscop
     dose = lab.wait(id)["dose"]
     assert dose["fluence_e_nm2"] == pytest.approx(12 * expected, 1e-3)
     assert dose["unblanked_fluence_e_nm2"] == pytest.approx(48 * expected, 1e-3)
-
-
-def test_any_row_of_mishaps_keeps_the_promises(lab, microscope):
-    tally = run_mishaps(lab, microscope, examples=3, steps=14)
-    assert tally["cancels"] and tally["positions exposed"] >= tally["frames stored"] > 0
 
 
 def test_a_closed_terminal_blanks_and_what_the_camera_holds_is_rescued(tmp_path):

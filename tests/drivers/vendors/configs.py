@@ -6,15 +6,15 @@ from tests.services import until
 
 
 def as_toml(detectors, **limits):
-    return _table("limits", limits) + "".join(
-        _table(f"detectors.{name}", table) for name, table in detectors.items()
+    return table("limits", limits) + "".join(
+        table(f"detectors.{name}", keys) for name, keys in detectors.items()
     )
 
 
-def _table(title, table):
-    inner = {key: value for key, value in table.items() if isinstance(value, dict)}
-    lines = [f"{json.dumps(key)} = {json.dumps(table[key])}\n" for key in table if key not in inner]
-    return "".join([f"[{title}]\n", *lines, *(_table(f"{title}.{k}", v) for k, v in inner.items())])
+def table(title, keys):
+    inner = {key: value for key, value in keys.items() if isinstance(value, dict)}
+    lines = [f"{json.dumps(key)} = {json.dumps(keys[key])}\n" for key in keys if key not in inner]
+    return "".join([f"[{title}]\n", *lines, *(table(f"{title}.{k}", v) for k, v in inner.items())])
 
 
 def request(detector, count=16, *, dwell_ms=5, seed=0, **readout):
