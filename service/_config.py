@@ -226,15 +226,21 @@ def _hints(error: ValidationError | SettingsError) -> str:
         "under [limits]": Limits,
     }
     homes = {key: home for home, model in tables.items() for key in model.model_fields}
+    homes |= {kind: f"as a table, [{kind}.NAME]" for kind in _NAMED_TABLES}
+    homes["microscope"] = "as a table, [microscope]"
+    of_microscope = homes | dict.fromkeys(MicroscopeOptions.model_fields, "under [microscope]")
     hints = []
     for fault in error.errors()[:5] if isinstance(error, ValidationError) else ():
         if fault["type"] == "extra_forbidden":
             key = str(fault["loc"][-1])[:100]
-            like = get_close_matches(key, homes, 1) or [n for n in homes if n.startswith(key)]
-            hints += [f"write {name} {homes[name]}" for name in like[:1]]
+            known = of_microscope if fault["loc"][0] == "microscope" else homes
+            like = get_close_matches(key, known, 1) or [n for n in known if n.startswith(key)]
+            hints += [f"write {name} {known[name]}" for name in like[:1]]
+        elif fault["type"] == "model_type" and (kind := fault["loc"][0]) in _NAMED_TABLES:
+            hints.append(f"give each table a name, as in [{kind}.NAME]")
         elif fault["type"] in ("float_parsing", "int_parsing"):
             hints.append(f"write {fault['input'][:40]!r} as a plain number, such as 25.5")
-    return "".join(f"; {hint}" for hint in hints)
+    return "".join(f"; {hint}" for hint in dict.fromkeys(hints))
 
 
 def _tidied(table: dict[str, Any], folder: Path, *, names: bool = False) -> dict[str, Any]:
