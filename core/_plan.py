@@ -12,6 +12,7 @@ from sparse4d._lens import Terms, terms_of
 from sparse4d._model import Model, Name, Shape
 from sparse4d._optics import Optics
 from sparse4d._overlap import overlap_warning
+from sparse4d._place_warnings import place_warnings
 from sparse4d._plan_notes import equipment_warnings
 from sparse4d._readout import PixelGrid, Readout, binned_dtype, pixel_grid
 from sparse4d._scan import (
@@ -222,7 +223,11 @@ def _with_jumps(cost: Estimate, plan: Plan, listed: ScanList) -> Estimate:
             "typical_jump_nm": step_nm and typical_px * step_nm,
             "longest_jump_px": longest_px,
             "longest_jump_nm": step_nm and longest_px * step_nm,
-            "warnings": (*cost.warnings, smear) if smear else cost.warnings,
+            "warnings": (
+                *cost.warnings,
+                *place_warnings(plan.scan, listed.positions),
+                *([smear] if smear else []),
+            ),
         }
     )
 

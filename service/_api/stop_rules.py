@@ -21,7 +21,10 @@ def check_stop(
     if (stop.psnr_db, stop.fluence_e_nm2, stop.seconds) == (None, None, None):
         detail = "the stop rule has no condition; give psnr_db, fluence_e_nm2 or seconds"
         raise Refusal(422, detail, "stop")
-    if plan.scan.order != "progressive":
+    if plan.scan.positions and (stop.psnr_db or stop.fluence_e_nm2):
+        detail = "a part of your own list need not cover the field evenly, so only seconds can"
+        raise Refusal(422, f"{detail} stop it; shorten the list instead", "stop")
+    if plan.scan.order != "progressive" and not plan.scan.positions:
         detail = "a scan that may stop early must cover the field evenly; use the order progressive"
         raise Refusal(422, detail, "plan.scan.order")
     if passes != 1:

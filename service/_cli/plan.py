@@ -11,6 +11,7 @@ from sparse4d.service._cli.plan_flags import with_plan
 if TYPE_CHECKING:
     from sparse4d._detector import DetectorInfo
     from sparse4d._plan import Estimate, Plan
+    from sparse4d._scan import Scan
 
 
 @with_optics
@@ -56,7 +57,7 @@ def plan(
         del versions["provenance"]
         content = json.dumps(versions | facts | json.loads(content)).encode()
     publish_bytes(out, content)
-    print("\n".join([*_summary(cost), *cost.warnings, f"Wrote {out}"]))
+    print("\n".join([*_where(whole.scan), *_summary(cost), *cost.warnings, f"Wrote {out}"]))
 
 
 def _with_detector(wanted: "Plan", path: Path | None) -> tuple["Plan", "DetectorInfo"]:
@@ -80,6 +81,15 @@ def _with_detector(wanted: "Plan", path: Path | None) -> tuple["Plan", "Detector
     shape = wanted.scan.shape or info.scan_shape or (256, 256)
     scan = wanted.scan.model_copy(update={"shape": shape})
     return wanted.model_copy(update={"detector": name, "scan": scan}), info
+
+
+def _where(scan: "Scan") -> list[str]:
+    from sparse4d._scan import allowed_count, is_confined
+
+    if not is_confined(scan):
+        return []
+    polygons = f"polygons: {len(scan.region or ())} to stay within, {len(scan.avoid)} to avoid"
+    return [f"Allowed         {allowed_count(scan):,} positions ({polygons})"]
 
 
 def _summary(cost: "Estimate") -> list[str]:

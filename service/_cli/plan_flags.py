@@ -1,9 +1,11 @@
 """The flags that describe a plan, and when to stop."""
 
+import functools
 import re
 from typing import Annotated, Any
 
-from sparse4d.service._cli.options import aberrations, flag_group, given, pair, panel
+from sparse4d.service._cli import place_flags as places
+from sparse4d.service._cli.options import Command, aberrations, flag_group, given, pair, panel
 
 _plan = panel("Plan")
 _fault = panel("Faults for the simulated detector to put on")
@@ -21,6 +23,10 @@ def _plan_flags(
     ] = None,
     seed: Annotated[int | None, _plan("The same seed gives the same list.")] = None,
     dwell_ms: Annotated[float | None, _plan("The exposure at each position.")] = None,
+    region: places.RegionFile = None,
+    avoid: places.AvoidFile = None,
+    positions: places.PositionsFile = None,
+    axis_order: places.AxisOrder = None,
     detector_factor: Annotated[
         int | None, _plan("Keep every F-th row and column.", metavar="F")
     ] = None,
@@ -38,9 +44,16 @@ def _plan_flags(
     fault_flicker: Annotated[float | None, _fault("The current's RMS variation, a share.")] = None,
     fault_decay: Annotated[float | None, _fault("The share of the current that is lost.")] = None,
 ) -> Any:
-    from sparse4d import Plan
+    from sparse4d import InputError, Plan
 
-    positions = given(shape=pair(scan, "--scan"), ratio=probe_ratio, pattern=pattern, order=order)
+    choice = given(ratio=probe_ratio, pattern=pattern, order=order)
+    if positions and choice:
+        raise InputError(
+            "--positions is played as it is; leave out --probe-ratio, --pattern and --order"
+        )
+    own = places.read_own_positions(positions, axis_order) if positions else None
+    choice |= places.read_polygons(region, avoid, axis_order)
+    choice |= given(shape=pair(scan, "--scan"), positions=own and own.positions)
     readout = given(factor=detector_factor, band=pair(band, "--band", "48,32"), binning=binning)
     faults = given(
         defocus_nm=fault_defocus_nm,
@@ -50,16 +63,17 @@ def _plan_flags(
         flicker=fault_flicker,
         decay=fault_decay,
     )
-    return Plan.model_validate(
+    plan = Plan.model_validate(
         given(
             detector=detector,
-            scan=positions | given(seed=seed, dwell_ms=dwell_ms),
+            scan=choice | given(seed=seed, dwell_ms=dwell_ms),
             readout=readout or None,
             sensor=pair(sensor, "--sensor"),
             faults=faults or None,
             survey=survey,
         )
     )
+    return plan, places.naming_lines(positions, own)
 
 
 def _stop_flags(
@@ -74,6 +88,21 @@ def _stop_flags(
     return Stop(image=stop_image, **rules) if rules else None
 
 
-# These pass the command a `wanted: Plan`, and a `stop: Stop | None`.
-with_plan = flag_group("wanted", _plan_flags)
+def with_plan(command: Command) -> Command:
+    """Pass the command a `wanted: Plan`."""
+
+    @functools.wraps(command)
+    def with_lines(wanted: Any, **values: Any) -> Any:
+        from sparse4d._scan import check_places
+
+        plan, naming_lines = wanted
+        with naming_lines:
+            if plan.scan.shape:  # before a service is started for nothing
+                check_places(plan.scan)
+            return command(wanted=plan, **values)
+
+    return flag_group("wanted", _plan_flags)(with_lines)
+
+
+# This passes the command a `stop: Stop | None`.
 with_stop = flag_group("stop", _stop_flags)

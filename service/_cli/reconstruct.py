@@ -14,6 +14,7 @@ from sparse4d._methods import METHODS
 from sparse4d.service._cli.bars import progress_bar
 from sparse4d.service._cli.file_flags import with_file_options
 from sparse4d.service._cli.options import Device, Out, Scheduler, with_optics
+from sparse4d.service._cli.place_flags import AvoidFile, RegionFile, read_polygons
 from sparse4d.service._cli.settings_flags import with_settings
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def reconstruct(
     settings: "Settings",
     dark: Annotated[Path | None, Option(help="A dark reference, to subtract.")] = None,
     gain: Annotated[Path | None, Option(help="A gain reference, to multiply by.")] = None,
+    region: RegionFile = None,
+    avoid: AvoidFile = None,
     dwell_ms: Annotated[
         float | None, Option(min=1e-6, max=600_000, help="For the dose map.")
     ] = None,
@@ -76,7 +79,10 @@ def reconstruct(
     device, device_warnings = select_device(device)
     overrides: dict[str, Any] = {"dwell_ms": dwell_ms} if dwell_ms else {}
     overrides |= {n: read_reference(path) for n, path in (("dark", dark), ("gain", gain)) if path}
+    polygons = read_polygons(region, avoid, file_options.axis_order)
     with _opened(frames, file_options, optics, settings, pass_number) as (given, file_warnings):
+        if polygons:
+            overrides["region"] = _narrowed(given.measurement, **polygons)
         method = METHODS[given.settings.method]
         method.require(given.optics)
         # A fitted model is written in any case.
@@ -86,10 +92,14 @@ def reconstruct(
         if out.exists() and not out.is_dir():
             raise InputError(f"{out} is a file; name a folder")
         out.mkdir(parents=True, exist_ok=True)  # before the work, in case it cannot be made
-        provenance = given.provenance | {
-            "settings": given.settings.model_dump(mode="json"),
-            "optics": given.optics.model_dump(mode="json", exclude_none=True),
-        }
+        provenance = (
+            given.provenance
+            | polygons
+            | {
+                "settings": given.settings.model_dump(mode="json"),
+                "optics": given.optics.model_dump(mode="json", exclude_none=True),
+            }
+        )
         watched = sys.stderr.isatty() if preview is None else preview
         with cluster(scheduler) as executor, progress_bar("Recovering") as progress:
             result = analyse(
@@ -128,6 +138,14 @@ def _previewer(out: Path, provenance: dict[str, Any]) -> "Callable[[Revision], N
     return show
 
 
+def _narrowed(measurement: "Measurement", region: Any = None, avoid: Any = None) -> Any:
+    """No flag brings back what the scan itself left out."""
+    from sparse4d._scan import confinement
+
+    asked = confinement(measurement.scan_shape, region, avoid)
+    return asked if asked is None or measurement.region is None else asked & measurement.region
+
+
 class _Input(NamedTuple):
     measurement: "Measurement"
     optics: "Optics"
@@ -154,7 +172,7 @@ def _opened(
 
         stored = load_stored(path, pass_number)
     if stored:
-        if needless := options.model_dump(exclude_defaults=True):
+        if needless := options.model_dump(exclude_defaults=True, exclude={"axis_order"}):
             flag = next(iter(needless)).replace("_", "-")
             raise InputError(f"a stored acquisition describes its own frames; leave --{flag} out")
         settings = changed(stored.settings, settings.model_dump(exclude_unset=True))
