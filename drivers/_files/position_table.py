@@ -139,7 +139,7 @@ def _preamble(lines: Iterator[Line]) -> tuple[list[str], Line]:
         else:
             # With no header below it, half a position is not passed over as a title.
             damaged = (number, line) if any(numeric) and _separator(line) != " " else None
-    raise InputError("expected lines of two whole numbers, found none; check the file")
+    raise InputError("expected lines of two numbers, found none; check the file")
 
 
 def _without_title(lines: Iterator[Line]) -> Iterator[Line]:

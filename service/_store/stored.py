@@ -132,6 +132,7 @@ def provenance(setup: Setup, made_by: ReconstructionStatus, pass_number: int) ->
     return {
         "acquisition": setup.id,
         "label": setup.label,
+        "notes": setup.notes,
         "created": setup.created.isoformat(),
         "simulated": setup.simulated,
         "detector": setup.detector,

@@ -127,3 +127,12 @@ def test_the_fluence_of_an_own_list_is_that_of_its_densest_part(positions, share
 def test_a_scan_that_cannot_be_meant_is_refused(scan, message):
     with pytest.raises((InputError, ValidationError), match=message):
         costed(shape=(8, 9), **scan)
+
+
+def test_the_estimate_tells_of_idle_polygons_and_of_jumps_over_an_avoided_area():
+    own = [(0, 0), (0, 8), (7, 8), (0, 1)]  # only the last jump crosses the middle
+    avoid = [box(3, 3, 4, 5), box(20, 20, 30, 30)]
+    idle, crossing = costed(shape=(8, 9), positions=own, avoid=avoid).warnings
+    assert "`avoid`, polygon 2 holds no position" in idle
+    assert crossing.startswith("33 % of the jumps")
+    assert not costed(shape=(8, 9), positions=own[:3], avoid=avoid[:1]).warnings
