@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._dose import dose_map
-from sparse4d._methods import Method
-from sparse4d._optics import Optics
+from sparse4d._methods import METHODS, Method
 from sparse4d._report import Report
 from sparse4d._settings import BUILT_IN_IMAGES, NOT_OF_THE_SPECIMEN
 from sparse4d.reconstruction._detector.samples import Samples
@@ -17,7 +16,9 @@ from sparse4d.reconstruction._device import Array, to_host
 from sparse4d.reconstruction._images.imager import COMPONENTS, Imager
 from sparse4d.reconstruction._images.readings import Readings
 from sparse4d.reconstruction._methods.method import Recovered
+from sparse4d.reconstruction._numerics.workspace import Workspace
 from sparse4d.reconstruction._trust.advice import advice, why_not_judged
+from sparse4d.reconstruction._trust.modelling import Modelling
 from sparse4d.reconstruction._trust.quality import Verdict
 
 Images = dict[str, NDArray[np.float32]]
@@ -68,7 +69,7 @@ def recorded_values(imager: Imager, samples: Samples, readings: Readings) -> Ima
 
 def assemble(
     method: Method,
-    optics: Optics,
+    work: Workspace,
     samples: Samples,
     recovered: Recovered,
     imager: Imager,
@@ -94,10 +95,12 @@ def assemble(
 
     measured = coverage.measured
     exposed = measurement.positions if measurement.exposed is None else measurement.exposed
-    made["dose"], dose_unit = dose_map(exposed, measured.shape, optics, measurement.dwell_ms)
+    made["dose"], dose_unit = dose_map(exposed, measured.shape, work.optics, measurement.dwell_ms)
     made["sampled"] = measured.astype(np.float32)
     images = {name: made.pop(name) for name in BUILT_IN_IMAGES if name in made} | made
     units = {name: imager.unit(name) for name in images}
+    leads = bool(recovered.fit and recovered.fit.model_share >= 0.5)
+    modelling = Modelling(METHODS[work.settings.method].model_based, leads)
     report = Report(
         method=method.name,
         frames_used=len(samples.positions),
@@ -107,7 +110,7 @@ def assemble(
         calibration=samples.calibration,
         quality=verdict.quality,
         fit=recovered.fit,
-        warnings=(*advice(samples, recovers, verdict), *recovered.warnings, *warnings),
+        warnings=(*advice(samples, recovers, verdict, modelling), *recovered.warnings, *warnings),
     )
     images, report = with_own_images(method, samples, recovered, images, report)
     recorded = recorded_values(imager, samples, readings)

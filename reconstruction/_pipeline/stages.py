@@ -87,12 +87,12 @@ def run_stages(
 def _imaged(
     method: Method, instrument: Instrument, samples: Samples, recovered: Recovered, work: Workspace
 ) -> Stages:
-    imager, warnings, optics = instrument.imager, instrument.warnings, work.optics
+    imager, warnings = instrument.imager, instrument.warnings
     readings = read_detectors(imager, samples, recovered)
     wave = object_wave(imager, samples, recovered, readings, work)
     verdict = judge(imager, samples, recovered, readings, wave)
     values = None if wave is None else wave.values
-    made = assemble(method, optics, samples, recovered, imager, readings, values, verdict, warnings)
+    made = assemble(method, work, samples, recovered, imager, readings, values, verdict, warnings)
     return Stages(instrument, samples, recovered, verdict, made)
 
 

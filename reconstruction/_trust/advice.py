@@ -2,6 +2,7 @@
 
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._trust.causes import causes
+from sparse4d.reconstruction._trust.modelling import Modelling
 from sparse4d.reconstruction._trust.quality import Verdict
 
 
@@ -13,10 +14,10 @@ def why_not_judged(samples: Samples, recovers: bool) -> str:
     return "no detector image has any contrast to test the recovery on"
 
 
-def advice(samples: Samples, recovers: bool, verdict: Verdict) -> list[str]:
+def advice(samples: Samples, recovers: bool, verdict: Verdict, modelling: Modelling) -> list[str]:
     """`recovers` says whether any position was filled in."""
     coverage = samples.coverage
-    warnings, empty = causes(samples, verdict), int(coverage.empty.sum())
+    warnings, empty = causes(samples, verdict, modelling), int(coverage.empty.sum())
     if recovers and not len(samples.held_out) and coverage.ratio < 0.5:
         warnings.append(
             f"There are too few frames ({len(coverage.positions)}) to test the recovery on, so "

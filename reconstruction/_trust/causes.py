@@ -9,6 +9,12 @@ from sparse4d._coils import jump_lengths, probe_width_px, smear_warning
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._microscope.unchecked import NO_CLOCK, SWITCHED_OFF, listed_order
+from sparse4d.reconstruction._trust.modelling import (
+    TRY_IT,
+    Modelling,
+    could_help,
+    too_little_overlap,
+)
 from sparse4d.reconstruction._trust.quality import Verdict
 from sparse4d.reconstruction._trust.wide_probe import wide_probe_warning
 
@@ -22,7 +28,7 @@ MANY_ELECTRONS = 1000  # a frame: if these show nothing, there is nothing for mo
 RATIOS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
-def causes(samples: Samples, verdict: Verdict) -> list[str]:
+def causes(samples: Samples, verdict: Verdict, modelling: Modelling) -> list[str]:
     """Return a warning for each thing that makes these images poor."""
     gap_px = samples.coverage.gap
     width_px, lag_frames = probe_width_px(samples.calibration), samples.calibration.lag_frames
@@ -30,12 +36,14 @@ def causes(samples: Samples, verdict: Verdict) -> list[str]:
         jump_lengths(listed_order(samples).path), lag_frames, gap_px, width_px
     )
     gap = gap_px / width_px if width_px else None
-    other = _other(samples, verdict, gap, bool(smear))
-    wide = wide_probe_warning(samples, verdict.phase)
+    other = _other(samples, verdict, gap, bool(smear), modelling)
+    wide = wide_probe_warning(samples, verdict.phase, modelling)
     return [warning for warning in (smear, wide, other) if warning]
 
 
-def _other(samples: Samples, verdict: Verdict, gap: float | None, smeared: bool) -> str | None:
+def _other(
+    samples: Samples, verdict: Verdict, gap: float | None, smeared: bool, modelling: Modelling
+) -> str | None:
     """`gap` is in probe widths."""
     if not verdict.unexplained:
         return None if verdict.uncertainty is None else _noise(samples)
@@ -48,7 +56,9 @@ def _other(samples: Samples, verdict: Verdict, gap: float | None, smeared: bool)
     if unlucky > MOST_UNEXPLAINED and not smeared:
         if gap and gap < AMPLE_GAP:
             return _unsteady(samples, misses)
-        return _sparse(samples, f"{misses}, so features between samples may be invented")
+        return _sparse(samples, f"{misses}, so features between samples may be invented", modelling)
+    if modelling.leads:  # it fills no gap from a lattice's repeats, but needs the probes to meet
+        return too_little_overlap(samples)
     figures = [found.psnr_db for name, found in verdict.quality.items() if name in BUILT_IN_IMAGES]
     shows_atoms = (samples.band_limit or 1) < 1
     if gap and gap > WIDE_GAP and shows_atoms and np.median(figures) < GOOD_DB:
@@ -56,19 +66,21 @@ def _other(samples: Samples, verdict: Verdict, gap: float | None, smeared: bool)
             samples,
             f"samples are {gap:.1f} probe widths apart. A lattice is filled in from its repeats, "
             "so single atoms and defects may be missed or invented",
+            modelling,
         )
     return None
 
 
-def _sparse(samples: Samples, evidence: str) -> str:
+def _sparse(samples: Samples, evidence: str, modelling: Modelling) -> str:
     ratio, band_limit = samples.coverage.ratio, samples.band_limit
     # A sample every probe width is enough for any specimen that has been tried.
     wanted = max(2 * ratio, band_limit**2) if band_limit else 4 * ratio
     enough = next((step for step in RATIOS if step >= 0.9 * wanted), 1)
-    first = _unchecked(samples)
+    first, fit = _unchecked(samples), could_help(samples, modelling)
     return (
         f"The sampling is too sparse for these images to be trusted: at {100 * ratio:.3g} % of the "
         f"positions, {evidence}. A ratio of about {100 * enough:.3g} % should do."
+        + f" For a thin specimen a fit needs fewer: before exposing more, {TRY_IT}." * fit
         + (f" But drift or lagging coils look the same, so first {first}." if first else "")
     )
 

@@ -21,6 +21,7 @@ from scipy import fft, ndimage, special
 from sparse4d._coils import approach, behind
 from sparse4d._lens import probe_radius_nm, terms_of
 from sparse4d._optics import wavelength_nm
+from sparse4d._overlap import resolved_width_nm
 from sparse4d._report import Calibration, Quality
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import to_host
@@ -67,15 +68,6 @@ def probe_width(known: Calibration) -> tuple[float, float]:
     return width_nm, 1e-3 * width_nm * known.semiangle_mrad / wavelength_nm(known.voltage_kv)
 
 
-def window_nm(samples: Samples) -> float:
-    """Return the widest probe that the pixels resolve."""
-    known, grid = samples.calibration, samples.grid
-    if not (known.voltage_kv and known.detector_pixel_mrad):
-        return math.inf
-    pitch_mrad = known.detector_pixel_mrad * max(grid.rows.step, grid.columns.step)
-    return 1e3 * wavelength_nm(known.voltage_kv) / pitch_mrad
-
-
 def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVerdict | None:
     if wave is None or wave.predicted is None or not (gains := response(imager.wdd)):
         return None
@@ -111,7 +103,10 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
 
     variance, ring_power = float(power.sum()), np.bincount(rings, power)
     field_nm = min(imager.scan_shape) * samples.calibration.scan_step_nm
-    room_nm = min(OF_THE_WINDOW * window_nm(samples), OF_THE_FIELD * field_nm)
+    room_nm = min(
+        OF_THE_WINDOW * resolved_width_nm(samples.calibration, samples.grid),
+        OF_THE_FIELD * field_nm,
+    )
     strain, smeared = wide * max(width_nm / room_nm, 1) ** 2, _smeared(samples, ring_power)
     at_edges = _edge_error(samples)
     final, live = (

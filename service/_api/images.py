@@ -20,6 +20,7 @@ from sparse4d.service._outputs.figure import figure_png
 from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._outputs.png import image_png, limits
 from sparse4d.service._outputs.record import record_json
+from sparse4d.service._outputs.styles import styled_as
 from sparse4d.service._outputs.tiff import image_tiff
 from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.images import MEASURED, RECORDED, Revision, read_revision
@@ -97,7 +98,8 @@ class Images:
             content = figure_png(name, image, ends, source, visited, record.report, origin)
         else:
             notes = record_json(record.report, origin)
-            content = image_png(name, image, low=view.low, high=view.high, record=notes)
+            look = styled_as(name, record.report)
+            content = image_png(look, image, low=view.low, high=view.high, record=notes)
         return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
 
     def _stack(

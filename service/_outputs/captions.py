@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sparse4d._methods import METHODS
 from sparse4d._report import Report
-from sparse4d.service._outputs.corrections import corrected_for
+from sparse4d.service._outputs.corrections import corrected_for, fitted
 
 _MAX_WARNINGS = 8
 NOT_OF_THE_SPECIMEN = {"dose": "calculated", "uncertainty": "estimated", "sampled": "visited"}
@@ -37,6 +37,7 @@ def captions(
         warnings.append(f"report.json has {more} more.")
     lines = [facts, _optics(report, provenance)]
     lines += textwrap.wrap(corrected_for(report.calibration) or "", 175)
+    lines += textwrap.wrap(fitted(report) or "", 175)
     if provenance.get("simulated"):
         lines.append(_one_line(str(provenance.get("detector") or ""), 175))
     if report.omitted:

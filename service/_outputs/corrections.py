@@ -1,7 +1,7 @@
-"""The corrections behind a set of images, in words."""
+"""The corrections and the model behind a set of images, in words."""
 
 from sparse4d._lens import in_words, terms_of
-from sparse4d._report import Calibration
+from sparse4d._report import Calibration, Report
 
 
 def corrected_for(known: Calibration) -> str | None:
@@ -20,3 +20,11 @@ def corrected_for(known: Calibration) -> str | None:
         f"{text} ({known.sources.get(name, 'unknown')})" for name, text in words.items() if text
     ]
     return f"Corrected for {'; '.join(named)}" if named else None
+
+
+def fitted(report: Report) -> str | None:
+    """Return a line on the model of the specimen, if one was fitted."""
+    if not (fit := report.fit):
+        return None
+    slices = f"{fit.slices} slice{'s' * (fit.slices > 1)}"
+    return f"Fitted {slices} over {fit.thickness_nm:.3g} nm in {fit.seconds:.0f} s. {fit.reason}"

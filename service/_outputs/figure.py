@@ -13,7 +13,7 @@ from sparse4d.service._outputs.captions import NOT_OF_THE_SPECIMEN, captions, pe
 from sparse4d.service._outputs.panel import ALERT, FAINT, PAPER, Panel, draw_panel, draw_title, font
 from sparse4d.service._outputs.png import encode_png
 from sparse4d.service._outputs.record import record_json
-from sparse4d.service._outputs.styles import style
+from sparse4d.service._outputs.styles import style, styled_as
 
 _SIDE, _MARGIN, _ABOVE, _BELOW, _LINE, _LETTERING = 1024, 40, 100, 150, 40, 2
 _LETTERS_A_LINE = 72
@@ -44,7 +44,7 @@ def figure_png(
     sheet = Image.new("RGB", (_SIDE + 2 * _MARGIN, height), PAPER)
     pen = ImageDraw.Draw(sheet)
     draw_title(pen, _MARGIN, 68, label, 32, _SIDE)
-    panel = Panel(name, image, style(name).title, " · ".join(tags), limits)
+    panel = Panel(name, image, style(styled_as(name, report)).title, " · ".join(tags), limits)
     draw_panel(sheet, panel, (_MARGIN, top, _SIDE, tall), report, _LETTERING)
     for index, (line, colour) in enumerate(lines):
         y = top + tall + _BELOW + 14 + _LINE * index

@@ -19,6 +19,7 @@ from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._outputs.overview import overview_png
 from sparse4d.service._outputs.png import image_png
 from sparse4d.service._outputs.record import record_json
+from sparse4d.service._outputs.styles import styled_as
 
 PREVIEW = "overview.unfinished.png"  # no image's name holds a dot
 _NAMES = TypeAdapter(list[Name])
@@ -47,7 +48,8 @@ def write_results(
         overview = beside.submit(overview_png, images, report, provenance)
         for name, image in images.items():
             publish_bytes(out / f"{name}.npy", image_npy(image))
-            publish_bytes(out / f"{name}.png", image_png(name, image, record=record))
+            picture = image_png(styled_as(name, report), image, record=record)
+            publish_bytes(out / f"{name}.png", picture)
     _write_fit(out / "fit", model if report.fit else None, report, provenance)
     publish_bytes(out / "report.json", f"{record_json(report, provenance, indent=2)}\n".encode())
     publish_bytes(out / "overview.png", overview.result())

@@ -29,7 +29,7 @@ from sparse4d.service._outputs.panel import (
 )
 from sparse4d.service._outputs.png import encode_png
 from sparse4d.service._outputs.record import record_json
-from sparse4d.service._outputs.styles import display_range, style
+from sparse4d.service._outputs.styles import display_range, style, styled_as
 
 # Lengths are pixels, from the top left.
 _COLUMNS, _SIDE, _GAP, _MARGIN, _ABOVE, _BELOW, _LINE = 4, 512, 32, 42, 46, 82, 35
@@ -70,7 +70,8 @@ def _sheet(images: Mapping[str, NDArray[Any]], report: Report, words: Captions) 
 
 def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> list[Panel]:
     fitting = (f"{name}_disc" if f"{name}_disc" in images else name for name in _PREFERRED)
-    ours = [name for name in fitting if name in images]
+    ours = [name for name in images if styled_as(name, report) != name]
+    ours += [name for name in fitting if name in images]
     virtual = [name for name in images if name not in (*BUILT_IN_IMAGES, *ours)][:_MOST_VIRTUAL]
     panels = []
     visited = images["sampled"] > 0 if "sampled" in images else np.ones(1, bool)
@@ -80,13 +81,14 @@ def _panels(images: Mapping[str, NDArray[Any]], report: Report, origin: str) -> 
     count = _COLUMNS * math.ceil((_PANELS + len(virtual)) / _COLUMNS)
     for name in ours[: count - len(panels) - len(virtual)] + virtual:
         note, limits = _note(name, report, origin), display_range(name, images[name])
-        panels.append(Panel(name, images[name], style(name).title, note, limits))
+        panels.append(Panel(name, images[name], style(styled_as(name, report)).title, note, limits))
     return sorted(panels, key=lambda panel: panel.name in ("dose", "uncertainty"))
 
 
 def _note(name: str, report: Report, origin: str) -> str:
-    if origin == "recovered" and (quality := report.quality.get(name)):
-        return f"recovered, PSNR ≈ {quality.psnr_db:.0f} dB"
+    origin = "model-based" if name in report.model_based else origin
+    if origin in ("recovered", "model-based") and (quality := report.quality.get(name)):
+        return f"{origin}, PSNR ≈ {quality.psnr_db:.0f} dB"
     if origin == "not recovered" and name in ("phase", "icom", "charge_density"):
         return "gaps set to the mean"
     return NOT_OF_THE_SPECIMEN.get(name, origin)

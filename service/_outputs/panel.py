@@ -14,6 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from sparse4d._report import Report
 from sparse4d.service._outputs.captions import short_exponent
 from sparse4d.service._outputs.png import colour_map, rgba
+from sparse4d.service._outputs.styles import styled_as
 
 PAPER, INK, FAINT, ALERT = "#12151b", "#eef1f5", "#a4adba", "#ffc24d"
 _BLANK = "#0a1c38"
@@ -52,7 +53,7 @@ def draw_panel(
     above, room = y - 13 * size, width - font(17 * size).getlength(panel.note) - 13 * size
     draw_title(pen, x, above, panel.title, 22 * size, room)
     pen.text((x + width, above), panel.note, FAINT, font(17 * size), "rs")
-    pixels = rgba(panel.name, panel.image, *panel.limits)
+    pixels = rgba(styled_as(panel.name, report), panel.image, *panel.limits)
     pixels[pixels[..., 3] == 0] = [*bytes.fromhex(_BLANK[1:]), 255]
     zoom = min(height / rows, width / columns)
     wide, tall = max(1, round(columns * zoom)), max(1, round(rows * zoom))
@@ -69,7 +70,9 @@ def draw_panel(
         legend = "hue: direction, brightness: magnitude"
         pen.text((x + 72 * size, below + 35 * size), legend, FAINT, small, "ls")
         return
-    bar = Image.fromarray(colour_map(panel.name)[None]).resize((width, 13 * size))
+    bar = Image.fromarray(colour_map(styled_as(panel.name, report))[None]).resize(
+        (width, 13 * size)
+    )
     sheet.paste(bar, (x, below))
     low, high = _tick_labels(*panel.limits)
     unit = " ".join(report.units.get(panel.name, "").split())[:30]

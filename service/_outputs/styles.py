@@ -7,6 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sparse4d._report import Report
+
+_FITTED = "the fit's projected phase"  # no virtual detector can have this name
 _CLIPPED_PERCENT = 0.1  # at each end, so that a few wild pixels do not set the contrast
 
 
@@ -20,6 +23,7 @@ class Style:
 
 _STYLES = {
     "phase": Style("Phase (WDD)", "magma"),
+    _FITTED: Style("Projected phase", "magma"),
     "amplitude": Style("Amplitude (WDD)"),
     "icom": Style("Integrated CoM", "magma"),
     "laadf": Style("LAADF"),
@@ -40,6 +44,11 @@ _STYLES = {
     "sampled": Style("Visited positions", stretch="unit"),
     "pattern": Style("Diffraction pattern", "inferno", "from zero"),
 }
+
+
+def styled_as(name: str, report: Report) -> str:
+    """Return the name that the styles know an image by. No virtual detector is in radians."""
+    return _FITTED if name == "projected_phase" and report.units.get(name) == "rad" else name
 
 
 def style(name: str) -> Style:

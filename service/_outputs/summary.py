@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sparse4d._report import Report
 from sparse4d._settings import NOT_OF_THE_SPECIMEN
-from sparse4d.service._outputs.corrections import corrected_for
+from sparse4d.service._outputs.corrections import corrected_for, fitted
 
 
 def print_summary(report: Report, out: Path) -> None:
@@ -27,11 +27,8 @@ def print_summary(report: Report, out: Path) -> None:
         if quality.resolution_nm:
             title = name.replace("_", " ")
             print(f"Expected resolution of the {title}: {quality.resolution_nm:g} nm")
-    if fit := report.fit:
-        print(
-            f"Fitted in {fit.seconds:.3g} s: {fit.thickness_nm:.2g} nm in {fit.slices} "
-            f"slice{'s' * (fit.slices > 1)}. {fit.reason}"
-        )
+    if report.fit:
+        print(fitted(report))
         print(f"The probe is pictured in {out / 'fit' / 'probe.png'}, beside the slices.")
     if report.model_based:
         every = {*report.images} - {*report.model_based} <= {*NOT_OF_THE_SPECIMEN}

@@ -8,7 +8,9 @@ from scipy import fft
 
 from sparse4d import Optics, Settings
 from sparse4d.reconstruction import reconstruct
+from sparse4d.reconstruction._trust.modelling import Modelling
 from sparse4d.reconstruction._trust.scores import score
+from sparse4d.reconstruction._trust.wide_probe import wide_probe_warning
 from tests.reconstruction.imaging import scenes
 from tests.reconstruction.imaging.scenes import DECLARED, STEP_NM, lattice, warned
 
@@ -58,7 +60,11 @@ def test_noise_has_no_resolution_and_other_images_have_none_either():
 
 def test_a_wide_probe_is_blamed_only_for_a_poor_phase():
     assert not warned(recovered(0.25, 1e5, 6), "multislice")
-    assert warned(recovered(0.06, 2000, 6), "loses fine detail")
+    poor = recovered(0.06, 2000, 6)
+    assert warned(poor, "loses fine detail") and warned(poor, "--method multislice")
+    evidence = poor._stages.samples, poor._stages.verdict.phase
+    assert "--method" not in wide_probe_warning(*evidence, Modelling(chosen=True))
+    assert wide_probe_warning(*evidence, Modelling(chosen=True, leads=True)) is None
     assert not warned(recovered(0.06, 2000), "multislice")
 
 

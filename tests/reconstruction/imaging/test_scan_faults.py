@@ -18,6 +18,8 @@ from sparse4d.drivers._specimens import open_built_in
 from sparse4d.reconstruction import reconstruct
 from sparse4d.reconstruction._microscope.neighbours import Predictor
 from sparse4d.reconstruction._pipeline import Live, analyse, as_one_cube
+from sparse4d.reconstruction._trust.causes import causes
+from sparse4d.reconstruction._trust.modelling import Modelling
 from tests.reconstruction.imaging import scenes
 from tests.reconstruction.imaging.scenes import psnr_db, warned
 
@@ -259,10 +261,15 @@ def test_live_images_are_corrected_between_two_estimates():
 def test_gaps_too_wide_for_single_atoms_are_called_so_even_in_a_lattice():
     positions = scan_list(Scan(shape=(256, 256), ratio=1 / 128)).positions
     given = replace(measured(positions, exposed(positions - CORNER)), scan_shape=(256, 256))
-    (warning,) = made(given, Settings(correct=())).report.warnings
+    result = made(given, Settings(correct=()))
+    (warning,) = result.report.warnings
     assert "too sparse" in warning
     assert "2.0 probe widths apart" in warning
-    assert "about 3.12 %" in warning
+    assert "about 3.12 %" in warning and "--method multislice" in warning
+    evidence = result._stages.samples, result._stages.verdict
+    (fell_back,) = causes(*evidence, Modelling(chosen=True))
+    assert "too sparse" in fell_back and "multislice" not in fell_back
+    assert not causes(*evidence, Modelling(chosen=True, leads=True))
 
 
 def test_the_slopes_of_the_misses_agree_with_differences():

@@ -104,6 +104,13 @@ def test_a_fit_is_tagged_offered_and_never_done_twice(service, gate):
             np.argwhere(acquisition.image("sampled").data == 0),
         )
         assert acquisition.pattern(tuple(between[0])).source == "model-based"
+        assert [acquisition.image(name).source for name in ("abf", "dose")] == [
+            "model-based",
+            "derived",
+        ]
+        assert acquisition.image("abf", measured=True).source == "measured"
+    figure = Image.open(io.BytesIO(service.get(id, "/images/phase.png", figure=True).content))
+    assert "model-based" in json.loads(figure.text["Description"])["provenance"]["figure"]["tags"]
     assert model["slices"].sum(axis=0).mean() == FINAL_LEVEL and model["probe"].shape == (2, 16, 16)
     with tifffile.TiffFile(io.BytesIO(service.get(id, "/fit/slices.tiff").content)) as file:
         np.testing.assert_array_equal(file.asarray(), model["slices"])
@@ -115,9 +122,8 @@ def test_a_fit_is_tagged_offered_and_never_done_twice(service, gate):
     gap = "{},{}".format(*between[100])
     pattern = service.array(id, f"/patterns/{gap}.npy")
     assert redo(service, id, QUICK)["model_based"] == []
-    worker = service.child("worker")
-    worker.kill()
-    until(lambda: service.child("worker").pid != worker.pid)
+    service.child("worker").kill()
+    until(lambda: service.log.read_text().count("started the worker") == 2)
     service.wait_until_healthy()
 
     assert "ring" in redo(service, id, GATED | RING)["model_based"]
@@ -130,6 +136,10 @@ def test_a_fit_is_tagged_offered_and_never_done_twice(service, gate):
     namesake = {"virtual_detectors": [{"name": "projected_phase", "inner": 10, "outer": 20}]}
     ring, taken = service.image(id, "ring"), redo(service, id, namesake)
     np.testing.assert_allclose(service.image(id, "projected_phase"), ring, 1e-5)
+    grey = np.asarray(
+        Image.open(io.BytesIO(service.get(id, "/images/projected_phase.png").content))
+    )
+    assert (grey[..., 0] == grey[..., 2]).all()
     assert taken["quality"]["projected_phase"]["resolution_nm"] is None
     assert redo(service, id, RING)["units"]["projected_phase"] == "rad"
     assert (service.image(id, "projected_phase") == FINAL_LEVEL).all()
