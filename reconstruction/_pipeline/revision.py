@@ -129,7 +129,7 @@ def with_own_images(
     images = dict(images)
     for name, image in own.items():
         images[name] = coverage.on_scan(to_host(image.values)[None])[0].astype(np.float32)
-        images[name][: coverage.rows.start] = images[name][coverage.rows.stop :] = np.nan
+        images[name][~coverage.shown] = np.nan
     share = recovered.fit.model_share if recovered.fit else bool(offered)
     modelled: Iterable[str] = (images if share else own) if method.model_based else ()
     changes = {

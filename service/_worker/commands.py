@@ -25,7 +25,7 @@ from sparse4d.service._store.stored import read_reconstruction
 from sparse4d.service._worker.acquisition import OpenAcquisition, silence_s
 from sparse4d.service._worker.acquisitions import OpenAcquisitions
 from sparse4d.service._worker.background import Queue
-from sparse4d.service._worker.reconstructions import Job
+from sparse4d.service._worker.jobs import Job
 from sparse4d.service._worker.reconstructor import Reconstructor
 from sparse4d.service._worker.scheduler import Scheduler
 

@@ -2,10 +2,8 @@
 
 import contextlib
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 
 from sparse4d._api import AcquisitionStatus, ReconstructionStatus
@@ -18,48 +16,10 @@ from sparse4d.service._store.files import make_folder, publish
 from sparse4d.service._store.images import RevisionRecord, add_record, read_revision
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.records import ReconstructionRecord
+from sparse4d.service._worker.jobs import Draft, Job, is_slow, recovery_of
 
 _MOST_ATTEMPTS = 3
 _MOST_UNFINISHED = 16
-
-
-class AbandonedError(Exception):
-    """Nobody wants this job's result any more."""
-
-
-@dataclass(eq=False)
-class Job:
-    """One pass under one reconstruction's settings. Its thread and the main one share it."""
-
-    made_by: ReconstructionStatus
-    pass_number: int
-    progress: float = 0
-    abandoned: bool = False
-    preview: "SimpleQueue[Draft] | None" = None
-    """Where a slow method's images so far are handed over, if they would be shown."""
-    give_way: Callable[["Job"], None] | None = None
-    """Holds a slow job's thread for as long as quicker work needs the processor."""
-
-    @property
-    def number(self) -> int:
-        return int(self.made_by.id)
-
-    def report_progress(self, fraction: float) -> None:
-        if self.give_way:
-            self.give_way(self)
-        if self.abandoned:
-            raise AbandonedError
-        self.progress = fraction
-
-
-@dataclass(frozen=True)
-class Draft:
-    """A job's images, written but not yet published."""
-
-    path: Path
-    report: Report
-    frames: int
-    good_enough: bool = False
 
 
 @dataclass
@@ -287,15 +247,3 @@ class Reconstructions:
 
     def _read(self, number: int) -> ReconstructionRecord:
         return ReconstructionRecord.read(self._folder.reconstruction(number))
-
-
-def recovery_of(status: ReconstructionStatus) -> str:
-    """Return all that the recovery depends on. Virtual detectors come after it."""
-    settings = status.settings.model_dump_json(exclude={"virtual_detectors"})
-    return settings + status.optics.model_dump_json()
-
-
-def is_slow(settings: Settings) -> bool:
-    """Whether it may take minutes, for which the next scan's images must not wait."""
-    own_sizes = settings.bpfa.model_dump(exclude_none=True, exclude={"seed"})
-    return METHODS[settings.method].slow or bool(own_sizes)

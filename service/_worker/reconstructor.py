@@ -25,7 +25,7 @@ from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, MODEL, RECORD
 from sparse4d.service._store.layout import AcquisitionFolder, Store
 from sparse4d.service._store.records import Setup
 from sparse4d.service._store.stored import provenance, read_measurement, with_references
-from sparse4d.service._worker.reconstructions import Draft, Job, recovery_of
+from sparse4d.service._worker.jobs import Draft, Job, recovery_of
 
 if TYPE_CHECKING:
     from sparse4d.reconstruction import Reconstruction

@@ -13,7 +13,7 @@ from sparse4d._errors import InputError, one_line
 from sparse4d.service._store.stored import measurement_of
 from sparse4d.service._worker.acquisition import OpenAcquisition
 from sparse4d.service._worker.background import Background, Queue
-from sparse4d.service._worker.reconstructions import AbandonedError, Draft, Job, is_slow
+from sparse4d.service._worker.jobs import AbandonedError, Draft, Job, is_slow
 from sparse4d.service._worker.reconstructor import Reconstructor
 
 if TYPE_CHECKING:
