@@ -4,6 +4,7 @@ import contextlib
 import time
 import uuid
 from collections import Counter
+from itertools import cycle, islice
 
 import httpx
 import numpy as np
@@ -19,8 +20,7 @@ from hypothesis.stateful import (
 )
 
 from sparse4d.client import Client, ServiceError
-from tests.service.rig import GRID
-from tests.service.specimen import frames_at
+from tests.service.specimen import SHAPE, frames_at
 from tests.services import ENDED, is_running, until
 
 COUNTS = st.sampled_from([120, 40, 300])
@@ -28,6 +28,13 @@ RULES = [
     *("start", "start", "extend", "extend", "cancel", "cancel_in_vain", "lose_frames"),
     *("kill", "wait", "wait", "repeat_the_last_request", "run_dry"),
 ]
+_CONFINED = {
+    "region": [[(3, 2), (3, 50), (37, 50), (37, 2)]],
+    "avoid": [[(10, 20), (10, 30), (25, 30), (25, 20)]],
+}
+_LEFT = np.zeros(SHAPE, bool)
+_LEFT[3:38, 2:51], _LEFT[10:26, 20:31] = True, False
+PLACES = [_CONFINED, {}, _CONFINED | {"own": True}]
 _PATIENCE_S = 120
 
 
@@ -49,6 +56,10 @@ def run_mishaps(service, microscope, examples, steps):
     return tally
 
 
+def allowed_by(request):
+    return _LEFT if "region" in request["plan"]["scan"] else np.ones(SHAPE, bool)
+
+
 def offered(name):
     """Left to itself, Hypothesis spends its first rows on one or two rules, and a row is slow."""
     return precondition(lambda lab: name in lab.offer)
@@ -60,6 +71,7 @@ class Lab(RuleBasedStateMachine):
         self.service, self.client, self.microscope, self.tally = service, client, microscope, tally
         self.requests, self.last_post = {}, None
         self.rng, self.offer = None, []
+        self.places = islice(cycle(PLACES), tally["starts"], None)
 
     @property
     def newest(self):
@@ -93,10 +105,13 @@ class Lab(RuleBasedStateMachine):
     @rule(count=COUNTS, repeats=st.sampled_from([1, 1, 2]))
     def start(self, count, repeats):
         detector = self.rng.choice(self.microscope.detectors)
-        request = self.microscope.request(count, 4, detector) | {"repeats": repeats}
+        where = dict(next(self.places))
+        if where.pop("own", False):  # every pass would play it again
+            where["positions"], repeats = self.rng.sample(np.argwhere(_LEFT).tolist(), count), 1
+        request = self.microscope.request(count, 4, detector, **where) | {"repeats": repeats}
         if status := self.expose("/v1/acquisitions", request):
             self.requests[status["id"]] = request
-            self.tally["starts"] += 1
+            self.tally.update(["starts", *(f"starts with {name}" for name in where)])
 
     @offered("extend")
     @rule(count=st.sampled_from([60, 20]), wait=st.sampled_from([True, False]))
@@ -167,6 +182,12 @@ class Lab(RuleBasedStateMachine):
             assert len(set(visited)) == len(visited)
 
     @invariant()
+    def the_beam_stays_where_it_may_go(self):
+        for request in self.requests.values():
+            allowed = allowed_by(request)
+            assert all(allowed[position] for position in self.microscope.visited(request))
+
+    @invariant()
     def no_scan_starts_over_another_or_in_the_dark(self):
         assert not self.microscope.wrong_starts
 
@@ -180,6 +201,7 @@ class Lab(RuleBasedStateMachine):
         self.service.wait_until_healthy()
         self.no_scan_starts_over_another_or_in_the_dark()
         self.no_position_is_exposed_twice()
+        self.the_beam_stays_where_it_may_go()
         for id, request in self.requests.items():
             self.assert_accounted_for(id, self.microscope.visited(request))
 
@@ -190,7 +212,8 @@ class Lab(RuleBasedStateMachine):
             np.testing.assert_array_equal(frames, frames_at(positions))
             stored = list(map(tuple, positions.tolist()))
         assert set(stored) <= set(visited)
-        assert round(status["dose"]["visited_fraction"] * GRID) >= len(visited), status
+        area = allowed_by(self.requests[id]).sum()
+        assert round(status["dose"]["visited_fraction"] * area) >= len(visited), status
         lost = len(visited) - len(stored)
         # One position is always under the beam at a stop, and the dose alone reports that one.
         told = status["frames"]["missing"] >= lost - 1 or "upper limit" in str(status["warnings"])
