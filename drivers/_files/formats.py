@@ -29,7 +29,7 @@ _BY_SUFFIX: dict[str, Format] = {
     **dict.fromkeys((".mib", ".hdr"), ("a Merlin recording", "merlin.open_mib")),
     **dict.fromkeys((".mrc", ".mrcs"), ("an MRC stack", "direct_electron.open_mrc")),
     **dict.fromkeys((".dm3", ".dm4"), ("a Gatan file", "rosetta.open_gatan")),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".emd", ".hspy", ".nxs"), _HDF5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".emd", ".hspy", ".nxs", ".dm5"), _HDF5),
     **dict.fromkeys((".zspy", ".zarr", ".zip"), _ZARR),
     **dict.fromkeys((".raw", ".bin", ".dat"), _RAW),
 }

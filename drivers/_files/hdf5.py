@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sparse4d.drivers._files import arina, events
+from sparse4d.drivers._files import arina, events, gatan
 from sparse4d.drivers._files.arrays import array_contents
 from sparse4d.drivers._files.axis_order import Hints
 from sparse4d.drivers._files.compact import COMPACT_FORMAT, open_compact
@@ -46,6 +46,10 @@ def open_hdf5(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     wanted = options.dataset or ("frames" if kind == "frames" else None)
     dataset = file[choose(shapes(file), wanted and "/" + wanted.lstrip("/"))]
     check_storage(dataset)
+    if gatan.is_dm5(dataset):
+        contents = gatan.open_dm5(path, dataset, options, opened)
+        contents.lost = unwritten_frames(dataset, contents.detector_first)
+        return contents
 
     def beside(name: str) -> Any:
         return getattr(member(dataset.parent, name), "attrs", {})

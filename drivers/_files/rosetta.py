@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from sparse4d._errors import InputError
-from sparse4d.drivers._files.arrays import array_contents
-from sparse4d.drivers._files.axis_order import Hints
 from sparse4d.drivers._files.contents import Contents, choose
 from sparse4d.drivers._files.errors import from_formats_extra
+from sparse4d.drivers._files.gatan import gatan_contents
 from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.sources import BinaryFrames
 from sparse4d.drivers._files.stored_arrays import FlatArray
@@ -45,32 +44,7 @@ def open_gatan(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     data, tags = signal["data"], image.get("ImageTags") or {}
     file = opened.enter_context(path.open("rb"))
     array = FlatArray(file, image["ImageData"]["Data"]["offset"], data.shape, data.dtype)
-    contents = array_contents(array, options, _gatan_hints(signal, tags), opened)
-    contents.optics["voltage_kv"] = tags.get("Microscope Info", {}).get("Voltage", 0) / 1e3 or None
-    # NCEM's TitanX saves a stack, and the scan's shape in tags of its own.
-    scan = tags.get("4D STEM Tags", {})
-    if data.ndim == 3 and "Scan shape X" in scan and "Scan shape Y" in scan:
-        contents.scan_shape = int(scan["Scan shape Y"]), int(scan["Scan shape X"])
-        contents.warnings.append(
-            "The scan's shape is from the TitanX's tags. Its first two columns may belong at the "
-            "other side, where py4DSTEM puts them; here they stay as recorded."
-        )
-    seconds = tags.get("SI", {}).get("Acquisition", {}).get("Pixel time (s)", 0)
-    contents.dwell_ms = 1e3 * seconds or None
-    return contents
-
-
-def _gatan_hints(signal: dict[str, Any], tags: dict[str, Any]) -> Hints:
-    """DigitalMicrograph stored a scan with the detector's axes first, until it tagged a swap."""
-    described = tags.get("Meta Data", {})
-    kind = str(described.get("Format", "")).lower()
-    if kind == "spectrum image":
-        raise InputError("expected diffraction patterns, found a spectrum image; check the file")
-    if signal["data"].ndim != 4:
-        return Hints(_scales(signal))
-    if (swapped := described.get("Data Order Swapped")) is None:
-        return Hints(_scales(signal), detector_first=kind == "diffraction image")
-    return Hints(_scales(signal), str(swapped).lower() in ("0", "false"), tagged=True)
+    return gatan_contents(array, _scales(signal), tags, options, opened)
 
 
 def _signals(reader: str, path: Path) -> Any:

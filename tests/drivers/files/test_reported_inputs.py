@@ -69,6 +69,25 @@ def test_a_dm5_file_gives_its_frames(tmp_path):
     assert_array_equal(read(writers.hdf5(tmp_path / "a.dm5", **images))[0], CUBE)
 
 
+@pytest.mark.parametrize("labelled", [CUBE.shape, CUBE.shape[::-1]])
+def test_a_dm5_file_gives_its_calibration(tmp_path, labelled):
+    with h5py.File(tmp_path / "a.dm5", "w") as file:
+        image = file.create_group("ImageList/[1]")
+        image["ImageData/Data"] = CUBE.reshape(labelled)
+        fastest_first = [(0.4, b"1/nm")] * 2 + [(2e-5, b"\xb5m")] * 2
+        for axis, (scale, units) in enumerate(fastest_first):
+            tags = image.create_group(f"ImageData/Calibrations/Dimension/[{axis}]").attrs
+            tags.update(Scale=np.float32(scale), Units=np.bytes_(units))
+            image.require_group("ImageData/Dimensions").attrs[f"[{axis}]"] = CUBE.shape[3 - axis]
+        image.create_group("ImageTags/Microscope Info").attrs["Voltage"] = 2e5
+        image.create_group("ImageTags/SI/Acquisition").attrs["Pixel time (s)"] = 0.002
+    cube, recording = read(tmp_path / "a.dm5")
+    assert_array_equal(cube, CUBE)
+    optics = recording.optics
+    found = optics.voltage_kv, optics.scan_step_nm, optics.detector_pixel_mrad, recording.dwell_ms
+    assert found == pytest.approx((200, 0.02, 0.4 * 2.5079, 2), 1e-4)
+
+
 def test_our_own_file_of_a_whole_series_gives_the_pass_that_is_asked_for(tmp_path):
     def one(number):
         positions = np.array([(0, n) for n in range(4)], np.int32)
