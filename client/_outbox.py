@@ -42,6 +42,8 @@ class Outbox:
         self.in_flight: list[Message] = []
         """In the order of sending."""
         self.held_bytes = 0
+        self.full_at: float | None = None
+        """Goes with every message from now on."""
         self._batch: NDArray[Any] = np.empty(0)
         self._batch_first = self._batch_count = 0
         self.batch_due: float | None = None
@@ -117,7 +119,7 @@ class Outbox:
         self._batch_first, self.batch_due = first, now + BATCH_DELAY_S
 
     def _enqueue(self, first: int, frames: NDArray[Any]) -> None:
-        parts = frames_message(self._acquisition, first, frames, self._pass_number)
+        parts = frames_message(self._acquisition, first, frames, self._pass_number, self.full_at)
         copy = np.frombuffer(parts[1], frames.dtype).reshape(frames.shape)
         self.waiting.append(Message(first, copy, parts))
         self.held_bytes += self.waiting[-1].cost_bytes

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from sparse4d._api import AcquisitionStatus
 from sparse4d._beam_stop import BeamStop
+from sparse4d._counters import Reducer
 from sparse4d._errors import InputError, one_line
-from sparse4d._readout import PixelGrid, recorded_grid, reduce_frames
+from sparse4d._readout import PixelGrid, recorded_grid
 from sparse4d.client._connection import Connection
 from sparse4d.client._delivery import Delivery
 from sparse4d.client._errors import FramesNotStoredError, ServiceError
@@ -59,6 +60,7 @@ class FrameSender:
             timeout_s: Give up after this long without an answer, or without a frame confirmed.
         """
         self._client, self._listed, self._grid, self._on_stop = client, listed, grid, on_stop
+        self._reducer = grid and Reducer(recorded_grid(grid.sensor), grid)
         self._buffer_bytes, self._largest_stack = buffer_bytes, 1
         self._first = self._next = self._sent = first
         self._came_after_failure = status.ended_by not in (None, "cancel")
@@ -170,12 +172,17 @@ class FrameSender:
         )
         if stack.shape[1:] == shape:
             return stack
-        if self._grid and stack.shape[1:] == self._grid.sensor:
-            return reduce_frames(stack, recorded_grid(self._grid.sensor), self._grid)
+        if self._grid and self._reducer and stack.shape[1:] == self._grid.sensor:
+            return self._reduced(stack, self._reducer)
         raise InputError(
             f"an array of shape {frames.shape} is not one or more {shape[0]}x{shape[1]} frames; "
             "check the plan's sensor and readout"
         )
+
+    def _reduced(self, frames: NDArray[Any], reducer: Reducer) -> NDArray[Any]:
+        reduced = reducer(frames)
+        self._delivery.outbox.full_at = reducer.full_at
+        return reduced
 
     def _give_up(self, *untaken: tuple[int, NDArray[Any]]) -> FramesNotStoredError:
         delivery = self._delivery

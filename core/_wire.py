@@ -33,6 +33,8 @@ class FramesHeader(_Header):
     count: Annotated[Count, Field(ge=1)]
     shape: Shape
     dtype: PixelType
+    full_at: float | None = Field(None, gt=0, allow_inf_nan=False)
+    """A counter's top that some pixels had reached before they were summed into bins."""
 
 
 class EndHeader(_Header):
@@ -58,10 +60,16 @@ class BadMessageError(InputError):
 
 
 def frames_message(
-    acquisition: str, first: int, frames: NDArray[Any], pass_number: int = 0
+    acquisition: str,
+    first: int,
+    frames: NDArray[Any],
+    pass_number: int = 0,
+    full_at: float | None = None,
 ) -> list[bytes]:
     """Encode (n, rows, columns) frames. They are copied, so the caller may reuse its buffer."""
-    fields = {"first": first, "count": len(frames), "shape": frames.shape[1:]}
+    fields: dict[str, Any] = {"first": first, "count": len(frames), "shape": frames.shape[1:]}
+    if full_at:
+        fields["full_at"] = full_at
     header = _header("frames", acquisition, pass_number, fields | {"dtype": frames.dtype.str})
     return [header, frames.tobytes()]
 

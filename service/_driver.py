@@ -5,17 +5,19 @@ import io
 import sys
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from sparse4d._api import CANCELLED, EXPOSING, AcquisitionStatus
+from sparse4d._counters import Reducer
 from sparse4d._detector import DetectorInfo, hardware_grid
 from sparse4d._errors import InputError, one_line
 from sparse4d._plan import plan_grid, rehearsal
-from sparse4d._readout import Readout, reduce_frames
+from sparse4d._readout import Readout
 from sparse4d._scan import grid_shape
 from sparse4d.client import Client, FrameSender, FramesNotStoredError, ServiceError
 from sparse4d.drivers import DetectorError, Exposure, SilenceError
@@ -182,8 +184,10 @@ class DriverProcess:
         delivered = True
         try:
             exposure = self._exposure(job, info, pass_number)
+            reducer = Reducer(exposure.grid, plan_grid(job.plan), info.saturation_counts)
+            reduce = partial(sender._reduced, reducer=reducer)
             try:
-                with contextlib.closing(self._expose(job, exposure)) as runs:
+                with contextlib.closing(self._expose(job, exposure, reduce)) as runs:
                     delivered = self._send(job, pass_number, runs, sender)
             finally:
                 exposed += instrument.exposed
@@ -218,12 +222,13 @@ class DriverProcess:
             rehearsal=rehearsal(plan, pass_number, job.start),
         )
 
-    def _expose(self, job: DriverJob, exposure: Exposure) -> Generator[FrameRun, None, None]:
-        wanted = plan_grid(job.plan)
+    def _expose(
+        self, job: DriverJob, exposure: Exposure, reduce: Callable[[Any], Any]
+    ) -> Generator[FrameRun, None, None]:
         batches = self._instrument.run(exposure, partial(self._ask_to_start, job))
         with contextlib.closing(batches):
             for batch in batches:
-                yield job.start + batch.first, reduce_frames(batch.frames, exposure.grid, wanted)
+                yield job.start + batch.first, reduce(batch.frames)
 
     def _send(
         self, job: DriverJob, pass_number: int, runs: Iterator[FrameRun], sender: FrameSender

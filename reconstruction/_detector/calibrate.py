@@ -45,7 +45,7 @@ def calibrate(
 def samples_of(
     measurement: Measurement, found: DetectorFindings, known: Calibration, xp: ArrayModule
 ) -> Samples:
-    coverage = Coverage(measurement, found.empty)
+    coverage = Coverage(measurement, found.empty, found.unread)
     on_scan = measurement.positions[coverage.used].astype(np.intp)
     return Samples(
         frames=FrameTable(measurement.frames, coverage.used, on_scan, found.correction, xp),
@@ -63,11 +63,21 @@ def samples_of(
 def with_new_frames(found: DetectorFindings, measurement: Measurement) -> DetectorFindings:
     """Keep what was found in the first frames, and only look for empty ones among the rest."""
     frames, first = measurement.frames, len(found.empty)
-    fresh = [
-        _are_blank(frames[first + part.start : first + part.stop], ~found.bad.masked)
-        for part in frame_slices(frames.shape[0] - first, found.mean.size)
-    ]
-    return replace(found, blank=np.concatenate([found.blank, *fresh]))
+    blank, unread = [found.blank], [found.unread]
+    for part in frame_slices(frames.shape[0] - first, found.mean.size):
+        fresh = frames[first + part.start : first + part.stop]
+        blank.append(_are_blank(fresh, ~found.bad.masked))
+        unread.append(_are_unread(fresh, found.ceiling))
+    return replace(found, blank=np.concatenate(blank), unread=np.concatenate(unread))
+
+
+def _are_unread(frames: NDArray[Any], ceiling: float) -> NDArray[np.bool_]:
+    def is_usable(values: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.asarray(np.isfinite(values) & (values < np.float64(ceiling)))
+
+    unread = ~is_usable(frames[:, 0, 0])  # which settles nearly every frame
+    unread[unread] = ~is_usable(frames[unread]).any(axis=(1, 2))
+    return unread
 
 
 def _are_blank(frames: NDArray[Any], sound: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -4,14 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
+from sparse4d._counters import USUAL_TOPS, piles_up
 from sparse4d._measurement import Measurement
 from sparse4d._readout import PixelGrid
 from sparse4d.reconstruction._detector.survey import Survey, frame_slices, survey
 
-FEWEST_AT_THE_TOP = 8
 # The tops of the usual counters, and their sums in a file that was binned.
-_USUAL_TOPS = {(2**bits - 1) * n**2 for bits in (6, 8, 10, 12, 14, 16, 24) for n in (1, 2, 4, 8)}
+_USUAL_TOPS = {top * n**2 for top in USUAL_TOPS for n in (1, 2, 4, 8)}
 
 
 def survey_below_ceiling(measurement: Measurement, saturation_counts: float | None) -> Survey:
@@ -36,11 +38,29 @@ def ceiling_of(dtype: np.dtype[Any], grid: PixelGrid, saturation_counts: float |
     return min(saturation_counts * grid.rows.width * grid.columns.width, top)
 
 
+def hidden_in_bins(
+    seen: Survey, sound: NDArray[np.bool_], grid: PixelGrid, top: float | None
+) -> str | None:
+    """Return a warning if the sums make it likely that some of their pixels were at `top`."""
+    pixels, mean = grid.rows.width * grid.columns.width, np.where(sound, seen.mean, 0)
+    if pixels == 1 or top is None or (brightest := float(mean.max())) < top:
+        return None
+    level = brightest / pixels
+    # Light that falls off so fast from one bin to the next is not spread evenly within it either.
+    is_peak = ndimage.median_filter(mean, 3).flat[mean.argmax()] < brightest / 4
+    if level + 3 * level**0.5 < top and not is_peak:
+        return None
+    return (
+        f"Some pixels of the brightest bins are likely to be saturated: those hold {brightest:.0f} "
+        f"in {pixels} pixels that are each full at {top:.0f}. Images that include them would read "
+        "too low; lower the current or the dwell time, or raise the counter depth."
+    )
+
+
 def _piles_up(measurement: Measurement, top: float) -> bool:
-    """Counts thin out towards their largest, unless all that are larger were cut to it."""
     frames, at_top, just_below = measurement.frames, 0, 0
     for part in frame_slices(frames.shape[0], frames.shape[1] * frames.shape[2]):
         block = frames[part]
         at_top += int(np.count_nonzero(block == top))
         just_below += int(np.count_nonzero(block == top - 1))
-    return at_top >= max(FEWEST_AT_THE_TOP, just_below + 1)
+    return piles_up(at_top, just_below)

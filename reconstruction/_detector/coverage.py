@@ -22,12 +22,19 @@ _TELLING_MARGIN_GAPS = 3
 class Coverage:
     """The frames in use, on the rows that the scan has reached. Only those rows are recovered."""
 
-    def __init__(self, measurement: Measurement, empty: NDArray[np.bool_]) -> None:
+    def __init__(
+        self,
+        measurement: Measurement,
+        empty: NDArray[np.bool_],
+        unread: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """An `empty` frame measured zero. One that is `unread` measured nothing."""
         self.measurement, region = measurement, measurement.region
         positions, width = measurement.positions, measurement.scan_shape[1]
         self.in_region = np.ones(len(empty), bool) if region is None else region[*positions.T]
-        self.empty = empty & self.in_region
-        lit = np.flatnonzero(self.in_region & ~empty)
+        self.counted = self.in_region if unread is None else self.in_region & ~unread
+        self.empty = empty & self.counted
+        lit = np.flatnonzero(self.counted & ~empty)
         if not len(lit):
             raise InputError("no frame with counts lies in the region; check its rows and columns")
         flat = np.ravel_multi_index(positions[lit].T, measurement.scan_shape)
@@ -68,13 +75,13 @@ class Coverage:
     def blank(self) -> tuple[NDArray[Any], ...]:
         """The rows and columns on the whole scan where there are only empty frames."""
         marks = self.measured.copy()
-        marks[tuple(self.measurement.positions[~self.empty].T)] = False
+        marks[tuple(self.measurement.positions[self.used].T)] = False
         return np.nonzero(marks)
 
     @cached_property
     def measured(self) -> NDArray[np.bool_]:
         marks = np.zeros(self.measurement.scan_shape, bool)
-        marks[tuple(self.measurement.positions[self.in_region].T)] = True
+        marks[tuple(self.measurement.positions[self.counted].T)] = True
         return marks
 
     def recorded(self, values: NDArray[Any]) -> NDArray[np.float32]:

@@ -9,9 +9,10 @@ from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._settings import Settings
 from sparse4d.reconstruction._detector.beam import Beam, find_beam
-from sparse4d.reconstruction._detector.ceiling import survey_below_ceiling
+from sparse4d.reconstruction._detector.ceiling import hidden_in_bins, survey_below_ceiling
 from sparse4d.reconstruction._detector.counts import Pattern, PixelCorrection, reference_on_frame
 from sparse4d.reconstruction._detector.descan import find_descan
+from sparse4d.reconstruction._detector.linearity import nonlinearity_warning
 from sparse4d.reconstruction._detector.noise import Noise, find_noise
 from sparse4d.reconstruction._detector.outline import round_pattern
 from sparse4d.reconstruction._detector.pixels import BadPixels, find_bad_pixels
@@ -35,6 +36,9 @@ class DetectorFindings:
     """Which raw frames hold nothing."""
     bright: bool
     """Whether the others hold too much for that to be chance."""
+    unread: NDArray[np.bool_]
+    """Which hold no value at all: each pixel is not finite, or is at the `ceiling`."""
+    ceiling: float
     warnings: tuple[str, ...]
 
     @property
@@ -44,7 +48,7 @@ class DetectorFindings:
 
     @property
     def empty(self) -> NDArray[np.bool_]:
-        return self.blank & self.bright
+        return self.blank & self.bright & ~self.unread
 
 
 def calibrate_detector(measurement: Measurement, settings: Settings) -> DetectorFindings:
@@ -56,6 +60,8 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     correction = PixelCorrection(dark, gain)
     counts = correction(seen.mean[None], seen.tile_positions)[0]
     declared = None if settings.bad_pixels == "auto" else settings.bad_pixels
+    if nonlinear := nonlinearity_warning(seen):
+        declared = declared or ()  # the search relies on the noise of counts
     noise = find_noise(seen, counts, correction)
     bad = find_bad_pixels(seen, counts, noise.gain, grid, declared)
     if bad.masked.all():
@@ -87,7 +93,9 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         drift = applied / (grid.rows.step, grid.columns.step)
         correction = replace(correction, drift=drift, still_at=((rows - 1) / 2, (columns - 1) / 2))
         _, mean, beam = look()
-    stray = np.where(bad.masked | bad.overexposed, 0, seen.unusable)
+    # If every frame is full, that is saturation, and no loss of frames.
+    unread = seen.unread & (not seen.unread.all())
+    stray = np.where(bad.masked | bad.overexposed, 0, seen.unusable - unread.sum())
     if seen.unusable[~bad.masked].any():
         limits = np.where(bad.overexposed, np.inf, seen.ceiling).astype(np.float32)
         correction = replace(correction, limits=limits, typical=mean)
@@ -95,6 +103,9 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         correction = replace(correction, highest=seen.full)
     if beam and not bad.overexposed.any():  # a full disc, too, changes only at its edge
         beam = with_shifts(beam, measurement, correction, mean, noise.variance(mean))
+    in_bins = hidden_in_bins(seen, ~bad.masked, grid, settings.saturation_counts)
+    of_scale = [nonlinear] if nonlinear else _pedestal(mean)
+    of_bins = [in_bins] if in_bins and not bad.overexposed.any() else []
     return DetectorFindings(
         correction=correction,
         bad=bad,
@@ -103,8 +114,10 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         descan=descan,
         noise=noise,
         blank=seen.totals == 0,
-        bright=bool(np.median(seen.totals) > 30 * noise.gain),
-        warnings=(*_warnings(bad, int(stray.sum()), seen), *_pedestal(mean)),
+        bright=bool(np.median(seen.totals[~unread]) > 30 * noise.gain),
+        unread=unread,
+        ceiling=seen.ceiling,
+        warnings=(*of_scale, *_warnings(bad, int(stray.sum()), seen), *of_bins),
     )
 
 

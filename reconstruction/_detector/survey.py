@@ -28,6 +28,8 @@ class Survey:
     tile_frames: NDArray[np.float64]
     totals: NDArray[np.float32]
     """The sum of each frame's usable values."""
+    unread: NDArray[np.bool_]
+    """Which frames have no usable value at all."""
     clipped: NDArray[np.int64]
     """(h, w): in how many frames each pixel is at the ceiling."""
     unusable: NDArray[np.int64]
@@ -60,6 +62,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
     sums = np.zeros((len(membership), pixels), np.float32)
     lacking = np.zeros_like(sums)
     clipped, totals = np.zeros(pixels, np.int64), np.empty(count, np.float32)
+    unread = np.zeros(count, bool)
     stride = -(-count // SAMPLE_FRAMES)
     some = np.sort(
         np.random.default_rng(0).choice(pixels, min(pixels, SAMPLE_PIXELS), replace=False)
@@ -75,6 +78,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
         if not (highest < ceiling and (raw.dtype.kind != "f" or block.min() > -np.inf)):
             finite = np.isfinite(block)
             unusable = ~finite | (block >= ceiling)
+            unread[part] = unusable.all(axis=1)
             clipped += (unusable & finite).sum(axis=0)
             lacking[tiles] += members @ unusable.astype(np.float32)
             block[unusable] = 0
@@ -93,6 +97,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
         tile_positions=membership @ positions.astype(np.float64) / tile_frames[:, None],
         tile_frames=tile_frames,
         totals=totals,
+        unread=unread,
         clipped=clipped.reshape(shape),
         unusable=lacking.sum(axis=0).astype(np.int64).reshape(shape),
         sample=np.concatenate(sample),

@@ -33,6 +33,10 @@ def advice(samples: Samples, recovers: bool, verdict: Verdict, modelling: Modell
             f"Empty frames: {empty}. They have no centre of mass, and recovery and the phase "
             "treat them as missing."
         )
+    if unread := int((coverage.in_region & ~coverage.counted).sum()):
+        warnings.append(
+            f"Frames without a usable value: {unread}. Their positions count as not measured."
+        )
     if outside := int((~coverage.in_region).sum()):
         warnings.append(f"Frames outside the region: {outside}. The images leave them out.")
     if coverage.measurement.region is None and coverage.inside is not None:
@@ -40,6 +44,6 @@ def advice(samples: Samples, recovers: bool, verdict: Verdict, modelling: Modell
             f"No frame lies near {100 * (1 - coverage.shown.mean()):.2g} % of the scan, so the "
             "images are missing there. If the scan had a region, give it."
         )
-    if repeated := len(coverage.empty) - outside - empty - len(coverage.positions):
+    if repeated := int(coverage.counted.sum()) - empty - len(coverage.positions):
         warnings.append(f"Frames that repeat a position: {repeated}. The first at each is used.")
     return warnings

@@ -161,6 +161,8 @@ class StatusRecord(Record):
     """Positions without a frame that the dose includes, since no sender has ruled them out."""
     second_frames: int = 0
     """Those in the journals of second exposures."""
+    full_at: float | None = None
+    """A counter's top that some pixels reached before they were summed into bins."""
 
 
 class ReconstructionRecord(Record):

@@ -200,6 +200,7 @@ class OpenAcquisition:
             fault_notes=self.intake.fault_notes,
             unconfirmed=self._progress.unconfirmed,
             second_frames=self.intake.exposed_again,
+            full_at=self.intake.full_at,
         )
         if record != self._record:
             new_state = record.status.state != self.status.state

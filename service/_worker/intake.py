@@ -46,6 +46,7 @@ class Intake:
         self.current_pass = record.status.passes.current
         self.faults = Counter(record.status.faults)
         self.fault_notes = dict(record.fault_notes)
+        self.full_at = record.full_at
         self.must_recount = False
 
     def recount(self) -> dict[int, int]:
@@ -127,7 +128,7 @@ class Intake:
         *,
         late: bool,
     ) -> None:
-        opened = self._pass(header.pass_number)
+        opened, self.full_at = self._pass(header.pass_number), header.full_at or self.full_at
         for start, stop in fresh:
             opened.index.add(opened.journal.append_frames(header.first + start, frames[start:stop]))
             self.stored += stop - start

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 
 from sparse4d._api import Ending, FrameCounts, Stop
+from sparse4d._counters import full_bins_warning
 from sparse4d._report import Report
 from sparse4d._scan import allowed_count
 from sparse4d.service._worker.intake import Intake
@@ -75,6 +76,8 @@ def warnings(intake: Intake, progress: Progress, *, receiving: bool) -> list[str
         f"The stream brought {intake.faults[fault]} {fault} frames or messages. The first: {note}."
         for fault, note in intake.fault_notes.items()
     ]
+    if intake.full_at:
+        notes.append(full_bins_warning(intake.full_at))
     frames = progress.frames
     if frames.exposed_again:
         notes.append(

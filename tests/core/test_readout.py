@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparse4d import InputError, Readout
+from sparse4d._counters import Reducer
 from sparse4d._detector import Hardware, hardware_grid
 from sparse4d._readout import pixel_grid, recorded_grid, reduce_frames
 
@@ -49,3 +50,16 @@ def test_a_bin_with_a_masked_pixel_is_masked():
 def test_frames_of_another_shape_are_named():
     with pytest.raises(InputError, match="frames are 24x18, but the readout gives 18x24"):
         reduce_frames(FRAMES, recorded_grid((18, 24)), recorded_grid((18, 24)))
+
+
+@pytest.mark.parametrize(
+    ("mean", "cut", "declared", "found"),
+    [(50, 63, None, 63), (4000, 4095, None, 4095), (50, 255, None, None), (40, 50, 50, 50)],
+)
+def test_a_full_pixel_is_noticed_before_binning_and_the_sums_stay(mean, cut, declared, found):
+    frames = np.minimum(np.random.default_rng(0).poisson(mean, (40, 8, 12)), cut).astype("u2")
+    frames[:, 0, 0] = 65535  # a flag, which marks its bin
+    reducer = Reducer(recorded_grid((8, 12)), pixel_grid(Readout(binning=4), (8, 12)), declared)
+    sums = np.concatenate([reducer(part) for part in np.split(frames, 8)])
+    assert reducer.full_at == found
+    np.testing.assert_array_equal(sums[:, 1, 2], frames[:, 4:, 8:].sum(axis=(1, 2)))

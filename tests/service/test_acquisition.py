@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image
 
 from sparse4d import Optics, Readout
+from sparse4d.client import Client
 from sparse4d.reconstruction import reconstruct
 from tests.service.specimen import OPTICS, PLAN, QUICK, SENSOR, SHAPE, cube, frames_at, paced
 from tests.services import ENDED
@@ -189,3 +190,17 @@ def test_logs_and_metrics(replaying, done):
     metrics = dict(line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
     assert float(metrics["sparse4d_frames_stored_total"]) >= 560
     assert metrics["sparse4d_worker_ready"] == "1.0"
+
+
+def test_pixels_that_were_full_before_binning_are_reported_and_the_sums_kept(replaying):
+    scan = {"shape": (6, 8), "pattern": "full"}
+    plan = {"detector": "external", "sensor": (8, 8), "scan": scan, "readout": {"binning": 4}}
+    frames = np.random.default_rng(0).poisson(5, (48, 8, 8)).astype("u1")
+    frames[:, 3:5, 3:5] = 63
+    with Client(replaying.url) as client:
+        acquisition = client.acquire(plan, reconstruction={"method": "none"})
+        with acquisition.sender() as sender:
+            sender.send(frames)
+        assert "saturated, at 63, before they were binned" in str(acquisition.wait().warnings)
+    stored = replaying.frames(acquisition.id)[1]
+    np.testing.assert_array_equal(stored, frames.reshape(48, 2, 4, 2, 4).sum(axis=(2, 4)))

@@ -139,10 +139,81 @@ def test_an_offset_that_was_not_subtracted_is_pointed_out():
 
 
 @pytest.mark.parametrize("run", [whole, live])
-def test_a_frame_without_a_finite_value_is_empty(run):
-    data = counts().astype("f4")
-    data[18, 3] = np.nan
+@pytest.mark.parametrize(("dtype", "mark"), [("f4", np.nan), ("u2", 65535)])
+@pytest.mark.parametrize("electrons", [2e4, 20])
+def test_a_frame_without_a_usable_value_is_missing_and_not_zero(run, dtype, mark, electrons):
+    data = counts(electrons).astype(dtype)
+    data[18, 3] = mark
     result = run(data)
-    assert warned(result, "Empty frames: 1.")
-    assert np.argwhere(np.isnan(result.images["com_x"])).tolist() == [[18, 3]]
+    assert warned(result, "Frames without a usable value: 1.")
+    assert not warned(result, "stands in") and not warned(result, "Empty")
+    for missing in (np.isnan(result.images["bf"]), ~result.measured, result.images["sampled"] == 0):
+        assert np.argwhere(missing).tolist() == [[18, 3]]
+    assert result.recorded["bf"].min() > 0 and result.images["dose"][18, 3] > 0
     assert np.isfinite(result.images["phase"]).all()
+    assert run is live or np.isnan(result.pattern(18, 3)).all()
+
+
+def gained(data):
+    return data * np.random.default_rng(1).normal(1, 0.05, data.shape[2:])
+
+
+def integrated(data, read_noise=0.3):
+    rng = np.random.default_rng(2)
+    return rng.gamma(4 * data + 1e-9, 0.25) + rng.normal(0, read_noise, data.shape)
+
+
+def with_halo(electrons):
+    return scenes.counted(scenes.scan(lattice, SHAPE) + 5e-5, electrons).astype("f8")
+
+
+SCALED = {
+    "log of counts": lambda: np.log1p(with_halo(2e4)),
+    "log10 above a floor": lambda: np.log10(with_halo(2e3) + 1e-3),
+    "log of many counts": lambda: np.log(with_halo(2e6)),
+    "log in 8 bits": lambda: (40 * np.log1p(with_halo(2e4))).round().astype("u1"),
+    "root": lambda: np.sqrt(with_halo(2e4)),
+    "square": lambda: with_halo(2e3) ** 2,
+    "log after a gain": lambda: np.log1p(gained(with_halo(2e4))),
+    "log after a gain, dark around": lambda: np.log1p(gained(counts(1e4))),
+    "log of an integrating camera": lambda: np.log1p(integrated(with_halo(5e4)).clip(0)),
+}
+LINEAR = {
+    "counts": lambda: with_halo(2e4),
+    "few counts": lambda: counts(30),
+    "scaled counts": lambda: (0.37 * with_halo(2e4)).astype("f2"),
+    "gain": lambda: gained(counts()),
+    "each frame over its sum": lambda: counts() / counts().sum(axis=(2, 3), keepdims=True),
+    "integrating": lambda: integrated(counts()),
+    "integrating, in steps": lambda: (30 * integrated(counts()) + 200).astype("u2"),
+    "read noise cut at zero": lambda: integrated(counts(), 40).clip(0),
+    "thresholded": lambda: (lambda v: v * (v > 9))(integrated(counts(), 3)),
+    "no noise": lambda: scenes.scan(lattice, SHAPE),
+    "no noise, rounded": lambda: (1e4 * scenes.scan(lattice, SHAPE)).round(),
+}
+
+
+@pytest.mark.parametrize("kind", SCALED)
+def test_frames_that_were_scaled_for_display_are_named_as_such(kind):
+    result = whole(SCALED[kind]())
+    assert warned(result, "not proportional to the electrons")
+    assert not result.report.calibration.hot_pixels and not warned(result, "dark reference")
+
+
+@pytest.mark.parametrize("kind", LINEAR)
+def test_a_linear_detector_is_not_taken_for_a_logarithm(kind):
+    assert not warned(whole(LINEAR[kind]()), "not proportional")
+
+
+@pytest.mark.parametrize(("electrons", "likely"), [(6500, True), (4000, False)])
+def test_sums_near_the_top_make_full_pixels_likely(electrons, likely):
+    data = np.minimum(counts(electrons), 63)
+    assert ((data == 63).mean() > 1e-3) == likely
+    assert warned(binned(data, saturation_counts=63), "aturated") == likely
+
+
+def test_a_sharp_spot_may_fill_a_pixel_although_its_bin_is_far_from_full():
+    y, x = np.indices((28, 32))
+    spot = 5000 * np.exp(-((y - 12) ** 2 + (x - 14) ** 2) / 2.5) + 5
+    data = np.minimum(scenes.counted(scenes.everywhere(spot, SHAPE), 1), 4095)
+    assert warned(binned(data, saturation_counts=4095), "likely to be saturated")
