@@ -13,6 +13,7 @@ from sparse4d.service._api import (
     history_routes,
     image_routes,
     monitoring,
+    places_routes,
     plan_routes,
     problems,
     reconstruction_routes,
@@ -42,7 +43,8 @@ def make_app(backend: Backend | None) -> FastAPI:
     )
     app.state.backend = backend
     for routes in (
-        *(cancel_routes, detector_routes, plan_routes, acquisition_routes, history_routes),
+        *(cancel_routes, detector_routes, plan_routes, places_routes),
+        *(acquisition_routes, history_routes),
         *(image_routes, bundle_routes, reconstruction_routes, download_routes),
     ):
         app.include_router(routes.router, prefix="/v1", responses=problems.RESPONSES)

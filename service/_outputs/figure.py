@@ -59,7 +59,7 @@ def _facts(name: str, source: str, visited: NDArray[np.bool_], report: Report) -
         return f"{facts}."
     facts += f"; method {report.method}"
     if quality := report.quality.get(name):
-        facts += f"; expected PSNR {quality.psnr_db:.0f} dB"
+        facts += f"; expected PSNR {quality.psnr_db:.1f} dB"
     return f"{facts}."
 
 

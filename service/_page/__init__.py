@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from pathlib import PurePath
@@ -24,6 +25,7 @@ _POLICY = (
 _PAGE_POLICY = f"{_POLICY}; style-src 'self'; img-src 'self'"
 # Swagger UI styles its elements inline, and draws its icons and image answers from memory.
 _DOCS_POLICY = f"{_POLICY}; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
+_INCLUDE = re.compile(rb"<!-- include (\S+) -->")
 _SWAGGER_FILES = ("swagger-ui-bundle.js", "swagger-ui.css")
 
 
@@ -36,9 +38,12 @@ def mount(app: FastAPI) -> None:
     for path, file in assets.items():
         if (suffix := PurePath(file.name).suffix) in _MEDIA_TYPES:
             policy = _DOCS_POLICY if path == "/docs" else _PAGE_POLICY
-            app.add_route(
-                path, _serving(file.read_bytes(), suffix, policy), include_in_schema=False
-            )
+            content = file.read_bytes()
+            if path == "/":
+                content = _INCLUDE.sub(
+                    lambda part: (static / part[1].decode()).read_bytes(), content
+                )
+            app.add_route(path, _serving(content, suffix, policy), include_in_schema=False)
     menu = json.dumps({name: method.title for name, method in METHODS.items()})
     script = _serving(f"export const METHODS = {menu};\n".encode(), ".js", _PAGE_POLICY)
     app.add_route("/page/methods.js", script, include_in_schema=False)

@@ -1,7 +1,7 @@
 // The only way to the service. `link` announces "lost", "back" and "unauthorised".
 
 import { remembered } from "./dom.js";
-import { parseNpy } from "./npy.js";
+import { parseNpy, unzip } from "./npy.js";
 import { sleep } from "./timing.js";
 
 const TIMEOUT_MS = 60_000;
@@ -72,6 +72,15 @@ export const getArray = (path) =>
     ...parseNpy(await response.arrayBuffer()),
     headers: response.headers,
   }));
+
+/** Images of one revision: {arrays, report}. The report also has `revision` and `sources`. */
+export const getImages = (path) =>
+  request(path, {}, async (response) => {
+    const files = unzip(await response.arrayBuffer());
+    const report = JSON.parse(new TextDecoder().decode(files.get("report.json")));
+    const names = Object.keys(report.sources);
+    return { report, arrays: new Map(names.map((n) => [n, parseNpy(files.get(`${n}.npy`))])) };
+  });
 
 export const getBlob = (path, options) => request(path, options, (response) => response.blob());
 

@@ -19,6 +19,8 @@ export const MAPS = {
   signed: ramp(0xb5dcff, 0x3b7fc4, 0x111111, 0xc4603b, 0xffd2b0),
   heat: ramp(0x000004, 0x3b0f70, 0x8c2981, 0xde4968, 0xfe9f6d, 0xfcfdbf),
   ember: ramp(0x050403, 0x24170c, 0x4f3113, 0x8f5d1f, 0xf0c070),
+  // A pattern's disc is at the top of its range, and large.
+  dusk: ramp(0x030406, 0x141a2c, 0x2a2f52, 0x4d4470, 0x86678c),
   hue: ramp(0x00ffff, 0x0000ff, 0xff00ff, 0xff0000, 0xffff00, 0x00ff00, 0x00ffff),
   mask: ramp(0x07090b, 0x8fd3df),
 };
@@ -68,12 +70,13 @@ export function paint({ data, shape }, style, range) {
 
 function paintMapped(pixels, data, style, [low, high]) {
   const colours = new Uint32Array(MAPS[style.map].buffer);
-  const [scale, { log }] = [1 / (high - low || 1), style];
+  const [scale, { decades }] = [1 / (high - low || 1), style];
+  const stretch = 10 ** decades - 1;
   for (let index = 0; index < pixels.length; index++) {
     let level = (data[index] - low) * scale;
     if (Number.isNaN(level)) continue;
     level = level < 0 ? 0 : level > 1 ? 1 : level;
-    if (log) level = Math.log10(1 + 999 * level) / 3;
+    if (decades) level = Math.log10(1 + stretch * level) / decades;
     pixels[index] = colours[(255 * level + 0.5) | 0];
   }
 }

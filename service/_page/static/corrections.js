@@ -1,117 +1,70 @@
-// Changes after the exposure: the rotation and the method, and visiting more positions.
+// Other images from the same frames: corrected optics, or another method.
 
-import { request } from "./api.js";
 import { current } from "./current.js";
-import { $, setText } from "./dom.js";
-import { exposeOnce, onDeliberatePress } from "./expose.js";
-import { fluence, number, percent } from "./format.js";
-import { attempt, clearErrors, readForm, sentence } from "./forms.js";
+import { $ } from "./dom.js";
+import { attempt, clearErrors, merged, readForm, writeForm } from "./forms.js";
+import { opticsFields, suggest, wholeOptics } from "./optics.js";
 
-const POLL_MS = 400;
-const UNDER_WAY = ["queued", "reconstructing"];
-const [rotationForm, methodForm, extendForm] = ["#corrections", "#method", "#extend"].map((id) =>
-  $(id),
-);
-const rotation = rotationForm.elements["optics.rotation_deg"];
-const flip = rotationForm.elements["optics.flip"];
+const [opticsForm, methodForm] = [$("#corrections"), $("#method")];
 let edited = false;
+let written = null;
+let withoutField = {};
 
-function correct(optics) {
-  return attempt(rotationForm, async () => {
-    await current.reconstruct({ optics: optics() });
-    edited = false;
-  });
+/** An emptied field becomes null, so that its value is taken from the data again. */
+function typedOptics() {
+  const declared = current.reconstruction.optics;
+  const typed = wholeOptics(merged(withoutField, readForm(opticsForm)).optics ?? {});
+  // A rotation alone would mean no flip, and a flip goes with the rotation that it belonged to.
+  if ("rotation_deg" in typed) typed.flip ??= current.status.calibration.flip;
+  else if (declared.rotation_deg !== null && typed.flip === declared.flip) typed.flip = null;
+  return Object.fromEntries(Object.keys(declared).map((name) => [name, typed[name] ?? null]));
 }
 
 function turned() {
-  const { rotation_deg, flip } = readForm(rotationForm).optics;
-  return { rotation_deg: rotation_deg > 0 ? rotation_deg - 180 : rotation_deg + 180, flip };
+  const optics = typedOptics();
+  const { calibration } = current.status;
+  const angle = optics.rotation_deg ?? Number((calibration.rotation_deg ?? 0).toFixed(2));
+  const rotation_deg = Number((angle > 0 ? angle - 180 : angle + 180).toPrecision(12));
+  return { ...optics, rotation_deg, flip: optics.flip ?? calibration.flip };
+}
+
+function correct(optics) {
+  return attempt(opticsForm, async () => {
+    if (!current.reconstruction) return;
+    await current.reconstruct({ optics: optics() });
+    edited = false;
+    show();
+  });
 }
 
 function show() {
   const { status, reconstruction } = current;
-  const busy =
-    UNDER_WAY.includes(reconstruction?.state) && reconstruction.id !== status.reconstruction;
-  if (!edited && !busy) {
-    const { rotation_deg } = status.calibration;
-    rotation.value = rotation_deg === null ? "" : number(Number(rotation_deg.toFixed(2)), 5);
-    flip.checked = Boolean(status.calibration.flip);
-  }
-  if (reconstruction) methodForm.elements.method.value = reconstruction.settings.method;
-  const working = $("#working");
-  const failed = reconstruction?.state === "failed";
-  working.className = failed ? "error" : "hint";
-  if (failed) setText(working, sentence(reconstruction.error ?? "the reconstruction failed"));
-  else if (busy) setText(working, `Recomputing, ${Math.round(100 * reconstruction.progress)} %`);
-  else
-    setText(working, status.method ? `Revision ${status.revision} · method: ${status.method}` : "");
-  showExtension();
-}
-
-function showExtension() {
-  const { state, passes, dose } = current.status;
-  const ended = ["complete", "incomplete", "cancelled"].includes(state);
-  $("#extend-section").hidden = !ended || passes.planned !== 1 || dose.visited_fraction >= 1;
-  let cost = "";
-  try {
-    const { ratio } = readForm(extendForm);
-    const known = dose.fluence_e_nm2 !== null && dose.visited_fraction > 0;
-    const more = known
-      ? `, for another ${fluence((dose.fluence_e_nm2 * ratio) / dose.visited_fraction)}`
-      : "";
-    cost = `Makes ${percent(dose.visited_fraction + ratio)} in all${more}. No position is visited twice.`;
-  } catch {
-    // Pressing the button says what is wrong with the field.
-  }
-  setText($("#extend-cost"), cost);
-}
-
-/** Keeps `current.reconstruction` on the newest one, and follows it while it is under way. */
-function followReconstruction() {
-  let looks = 0;
-  const lookAgain = current.keep(
-    () => [current.id, current.status.reconstruction, current.status.state, looks].join(),
-    async () => {
-      const asked = current.reconstruction;
-      const id = Math.max(Number(asked?.id ?? 0), Number(current.status.reconstruction));
-      const reconstruction = await request(`${current.path}/reconstructions/${id}`);
-      return () => current.reconstruction === asked && current.set({ reconstruction });
-    },
-  );
-  setInterval(() => {
-    const { status, reconstruction } = current;
-    if ($("#live").hidden || !status) return;
-    if (UNDER_WAY.includes(reconstruction?.state) && reconstruction.id !== status.reconstruction) {
-      looks += 1;
-      lookAgain();
-    }
-  }, POLL_MS);
+  suggest(opticsForm, status.calibration, "optics.");
+  if (!reconstruction) return;
+  methodForm.elements.method.value = reconstruction.settings.method;
+  if (edited || written === reconstruction.id) return;
+  written = reconstruction.id;
+  opticsForm.reset();
+  withoutField = writeForm(opticsForm, { optics: reconstruction.optics });
 }
 
 export function startCorrections() {
+  opticsForm.prepend(...opticsFields("optics"));
   current.on("open", () => {
-    edited = false;
-    [rotationForm, methodForm, extendForm].forEach(clearErrors);
-    $("#extend-section").open = false;
+    [edited, written] = [false, null];
+    opticsForm.reset();
+    [opticsForm, methodForm].forEach(clearErrors);
   });
   current.on("change", show);
-  followReconstruction();
-  rotationForm.addEventListener("input", () => {
+  opticsForm.addEventListener("input", () => {
     edited = true;
   });
-  rotationForm.addEventListener("submit", (event) => {
+  opticsForm.addEventListener("submit", (event) => {
     event.preventDefault();
-    correct(() => readForm(rotationForm).optics);
+    correct(typedOptics);
   });
-  const { turn, measure } = rotationForm.elements;
-  turn.addEventListener("click", () => correct(turned));
-  measure.addEventListener("click", () => correct(() => ({ rotation_deg: null, flip: null })));
+  opticsForm.elements.turn.addEventListener("click", () => correct(turned));
   methodForm.addEventListener("change", () =>
     attempt(methodForm, () => current.reconstruct(readForm(methodForm))),
   );
-  extendForm.addEventListener("input", showExtension);
-  onDeliberatePress(extendForm.elements.expose, async () => {
-    await exposeOnce(`${current.path}/extend`, readForm(extendForm));
-    $("#extend-section").open = false;
-  });
 }

@@ -22,6 +22,7 @@ class Current extends EventTarget {
     if (id !== this.id) {
       Object.assign(this, { id, status: null, reconstruction: null, pass: null });
       this.view.choose(null);
+      this.view.setLine(null);
       this.view.fit();
       this.dispatchEvent(new Event("open"));
     }
@@ -82,10 +83,6 @@ class Current extends EventTarget {
     return this.#report.answer;
   }
   #report = null;
-
-  tags(origin) {
-    return this.status.simulated ? [origin, "simulated"] : [origin];
-  }
 
   /** Remakes the images from the stored frames. Nothing is exposed. */
   async reconstruct(changes) {

@@ -1,7 +1,7 @@
 // The microscope's faults: what was found of each, and the switches for their corrections.
 
 import { current } from "./current.js";
-import { $, fillTerms } from "./dom.js";
+import { $, fillTerms, setText } from "./dom.js";
 import { number, percent } from "./format.js";
 import { attempt, clearErrors, sentence } from "./forms.js";
 
@@ -10,6 +10,12 @@ const form = $("#correct");
 const switches = [...form.elements.correct];
 const pair = (values, unit) => `${values.map((value) => number(value)).join(", ")} ${unit}`;
 
+export const lensRows = (aberrations, source = "") =>
+  Object.entries(aberrations).map(([term, [size, angle]]) => [
+    LENS_TERMS[term] ?? `C${term}`,
+    `${number(size)} nm${term.endsWith("0") ? "" : ` at ${angle.toFixed(0)}°`}${source}`,
+  ]);
+
 export function showFaults(calibration) {
   const { sources, measured, unchecked, drift_nm } = calibration;
   const row = (fault, name, format) => {
@@ -17,21 +23,18 @@ export function showFaults(calibration) {
     if (fault in unchecked) return "not checked";
     return sources[name] && `none (${sources[name]})`;
   };
-  const aberrations = Object.entries(calibration.aberrations ?? {}).map(([term, [size, angle]]) => [
-    LENS_TERMS[term] ?? `C${term}`,
-    `${number(size)} nm${term.endsWith("0") ? "" : ` at ${angle.toFixed(0)}°`} (${sources.aberrations})`,
-  ]);
   fillTerms($("#found-faults"), [
     ["Defocus", row("lens", "defocus_nm", (size) => `${number(size)} nm`)],
-    ["Defocus in the frames", "defocus_nm" in measured && `${number(measured.defocus_nm)} nm`],
-    ...aberrations,
+    ["Defocus seen", "defocus_nm" in measured && `${number(measured.defocus_nm)} nm`],
+    ...lensRows(calibration.aberrations ?? {}, ` (${sources.aberrations})`),
     ["Drift y, x", row("drift", "drift_px", (px) => pair(drift_nm ?? px, drift_nm ? "nm" : "px"))],
     ["From pass 0", row(null, "pass_offset_px", (offset) => pair(offset, "px"))],
     ["Coil lag", row("lag", "lag_frames", (frames) => `${number(frames, 2)} frames`)],
     ["Current, RMS", row("current", "current_rms", percent)],
   ]);
   const reasons = Object.entries(unchecked).map(([fault, why]) => sentence(`${fault}: ${why}`));
-  $("#unchecked").textContent = reasons.join(" ");
+  setText($("#unchecked"), reasons.join(" "));
+  $("#unchecked-section").hidden = !reasons.length;
 }
 
 export function startFaults() {

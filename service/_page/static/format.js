@@ -16,7 +16,10 @@ export function number(value, digits = 3) {
 const powerOfTen = (_, power) => ` × 10${power.replace(/./g, (sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻")}`;
 
 export const percent = (fraction) => `${number(100 * fraction)} %`;
-export const fluence = (value) => `${number(value).replace(/e(-?\d+)$/, powerOfTen)} e/nm²`;
+const scientific = (value) => number(value).replace(/e(-?\d+)$/, powerOfTen);
+export const fluence = (perNm2) => `${scientific(perNm2)}\u00a0e/nm²`;
+export const fluencePerA2 = (perNm2) => `${scientific(perNm2 / 100)}\u00a0e/Å²`;
+export const fluences = (perNm2) => `${fluence(perNm2)} (${fluencePerA2(perNm2)})`;
 export const shape = ([rows, columns]) => `${rows} × ${columns}`;
 
 export function duration(seconds) {
@@ -28,6 +31,8 @@ export function bytes(size) {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(size, 1)) / 3));
   return `${number(size / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
 }
+
+export const titleOf = (status) => status.label || when(status.created);
 
 const DATES = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 export const when = (time) => DATES.format(new Date(time));

@@ -32,6 +32,7 @@ function readField(field) {
     if ([...partners].some((other) => other.value.trim())) throw new RangeError("Fill in both.");
     return null;
   }
+  if (field.dataset.boolean !== undefined) return text === "true";
   if (field.dataset.number === undefined) return text;
   if (!field.dataset.number) return parseNumber(text);
   const value = parseNumber(text.replace(/%$/, ""));
@@ -49,6 +50,39 @@ function setPath(target, [key, ...rest], value) {
     target[key] = value;
   }
 }
+
+const isGroup = (value) => value?.constructor === Object;
+
+/** The reverse of `readForm`. Returns the nested values for which the form has no field. */
+export function writeForm(form, values, prefix = "") {
+  const [fields, rest] = [fieldsOf(form), {}];
+  for (const [key, value] of Object.entries(values)) {
+    if (value === null) continue;
+    const path = prefix + key;
+    const field = fields.find(({ name }) => name === path);
+    if (field?.type === "checkbox") field.checked = value;
+    else if (field)
+      field.value = field.dataset.number ? Number((100 * value).toPrecision(15)) : value;
+    else if (fields.some(({ name }) => name.startsWith(`${path}.`))) {
+      const inner = writeForm(form, value, `${path}.`);
+      if (isGroup(value) && Object.keys(inner).length) rest[key] = inner;
+    } else rest[key] = value;
+  }
+  return rest;
+}
+
+/** Nested values, with `over` winning where both have one. */
+export function merged(under, over) {
+  if (!isGroup(under) || !isGroup(over)) return over;
+  const joined = Object.entries(over).map(([key, value]) => [key, merged(under[key], value)]);
+  return { ...under, ...Object.fromEntries(joined) };
+}
+
+/** [path, value] for each of the nested values. A list counts as one value. */
+export const leavesOf = (values, prefix = "") =>
+  Object.entries(values).flatMap(([key, value]) =>
+    isGroup(value) ? leavesOf(value, `${prefix}${key}.`) : [[prefix + key, value]],
+  );
 
 export function clearErrors(form) {
   for (const note of form.querySelectorAll(".error:not([data-general])")) note.remove();

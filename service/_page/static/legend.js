@@ -31,6 +31,9 @@ export class Legend {
     this.#fixed = [null, null];
   }
 
+  /** The [low, high] that is on screen. */
+  range = null;
+
   clear() {
     this.#root.dataset.kind = "none";
     $(".unit", this.#root).textContent = "";
@@ -41,12 +44,14 @@ export class Legend {
     const wheel = array.shape.length === 3;
     const kind = key ? "none" : wheel ? "wheel" : "bar";
     if (this.#root.dataset.kind !== kind) this.#root.dataset.kind = kind;
-    const units = [unit, style.log && "log"].filter(Boolean).join(", ");
+    const units = [unit, style.decades && "log"].filter(Boolean).join(", ");
     const text = key ?? (wheel ? "hue: direction, brightness: size" : units);
     setText($(".unit", this.#root), text);
-    if (wheel) return [0, 1];
+    this.range = [0, 1];
+    if (wheel) return this.range;
     const automatic = autoRange(array.data, style, style.unclipped ? 0 : clip);
     const range = automatic.map((value, end) => this.#fixed[end] ?? value);
+    this.range = range;
     // Enough digits to tell the ends apart, as for an amplitude close to 1.
     const spread = Math.abs(range[1] / (range[1] - range[0])) || 1;
     const digits = Math.min(Math.max(3, 2 + Math.ceil(Math.log10(spread))), 7);

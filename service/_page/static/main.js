@@ -2,18 +2,24 @@
 
 import { link, request } from "./api.js";
 import { beam, linkTo, refreshBeam, startBeam, watch } from "./beam.js";
+import { openCompare, startCompare } from "./compare.js";
 import { startCorrections } from "./corrections.js";
 import { current } from "./current.js";
 import { startDetector } from "./detector.js";
 import { $, el, setText } from "./dom.js";
+import { startExtension } from "./extension.js";
 import { sentence } from "./forms.js";
+import { startHandOver } from "./handover.js";
 import { openHistory, startHistory } from "./history.js";
 import { METHODS } from "./methods.js";
+import { startNotes } from "./notes.js";
 import { startPanels } from "./panels.js";
 import { startPatterns } from "./patterns.js";
 import { openPlan, startPlan } from "./plan.js";
 import { startSignIn } from "./signin.js";
+import { startSteering } from "./steering.js";
 import { startSummary } from "./summary.js";
+import { startWorking } from "./working.js";
 
 function show(view, tab = view) {
   for (const main of document.querySelectorAll("main")) main.hidden = main.id !== view;
@@ -28,7 +34,7 @@ function showNothing(why) {
 }
 
 function route() {
-  const [, view, id] = location.hash.split("/");
+  const [, view, id, other] = location.hash.split("/");
   current.close();
   watch(null);
   if (view === "acquisitions" && id) openAcquisition(id);
@@ -36,9 +42,12 @@ function route() {
   else if (view === "history") {
     show("history");
     openHistory();
+  } else if (view === "compare") {
+    show("compare");
+    openCompare(id, other);
   } else {
     show("plan");
-    openPlan();
+    openPlan(id);
   }
 }
 
@@ -88,9 +97,15 @@ startPlan();
 startPanels();
 startSummary();
 startCorrections();
+startWorking();
+startExtension();
+startSteering();
+startHandOver();
 startPatterns();
 startDetector();
 startHistory();
+startCompare();
+startNotes();
 await startBeam();
 if (!location.hash && beam.target) history.replaceState(null, "", linkTo(beam.target.id));
 addEventListener("hashchange", route);

@@ -21,3 +21,18 @@ export function parseNpy(buffer) {
   const shape = header.match(/'shape': \((.*?)\)/)[1].match(/\d+/g);
   return { data: new Type(buffer, start), shape: shape.map(Number) };
 }
+
+const FILE_HEADER = 0x04034b50;
+
+/** Returns the files of an .npz as the service writes them: uncompressed, with their sizes first. */
+export function unzip(buffer) {
+  const [view, files] = [new DataView(buffer), new Map()];
+  for (let at = 0; view.getUint32(at, true) === FILE_HEADER; ) {
+    const [nameLength, extraLength] = [26, 28].map((field) => view.getUint16(at + field, true));
+    const name = new TextDecoder().decode(new Uint8Array(buffer, at + 30, nameLength));
+    const start = at + 30 + nameLength + extraLength;
+    at = start + view.getUint32(at + 18, true);
+    files.set(name, buffer.slice(start, at));
+  }
+  return files;
+}

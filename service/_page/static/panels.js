@@ -1,23 +1,24 @@
 // The six image panels and their toolbar.
 
-import { getArray } from "./api.js";
+import { getImages } from "./api.js";
 import { isRunning } from "./beam.js";
-import { BUILT_IN, originOf, styleOf } from "./catalogue.js";
+import { BUILT_IN, styleOf } from "./catalogue.js";
 import { current } from "./current.js";
 import { $, el, fill, remembered, setText } from "./dom.js";
 import { sentence } from "./forms.js";
-import { navigable } from "./gestures.js";
-import { Picture } from "./picture.js";
-import { scanPixel } from "./preview.js";
+import { startRuler } from "./profile.js";
+import { ScanPicture } from "./scanpicture.js";
 
 const DEFAULT_IMAGES = ["phase", "laadf", "abf", "dpc", "com_field", "uncertainty"];
 const CLIPS = [0, 0.0003, 0.001, 0.003, 0.005, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2];
+const FITTED = "projected_phase"; // where a model gives it, it takes the place of DPC
+const WAITING = "Waiting for the first images…";
 const saved = remembered("sessionStorage", "panels");
 const savedSwitch = remembered("sessionStorage", "measured-only");
 const panels = [];
 
 class Panel {
-  picture = new Picture(current.view, "");
+  picture = new ScanPicture(current.view);
   #shown = null;
   #select = el("select", { className: "name", ariaLabel: "Image in this panel" });
 
@@ -25,10 +26,12 @@ class Panel {
     Object.assign(this, { chosen: name, fallback });
     const { root } = this.picture;
     $(".name", root).replaceWith(this.#select);
-    $("figcaption", root).append(enlargeButton(root));
-    navigable(this.picture);
+    this.picture.addTool("⤢", "Enlarge", (enlarged) => {
+      root.classList.toggle("enlarged", enlarged);
+      $("#panels").classList.toggle("single", enlarged);
+    });
     this.#select.addEventListener("change", () => this.choose(this.#select.value));
-    current.on("open", () => this.#clear("Waiting for the first images…"));
+    current.on("open", () => this.clear(WAITING));
     current.on("change", () => this.#list());
   }
 
@@ -37,17 +40,25 @@ class Panel {
     return [current.version, current.measuredOnly, this.name, this.#absence(current.status)].join();
   }
 
-  /** Fetches what is wanted, and returns the function that shows it. */
-  async load() {
-    const { key, name } = this;
-    if (key === this.#shown) return () => {};
-    const show = await this.#fetch().catch((error) => {
-      if (error.status !== 500 && (error.passing ?? true)) throw error;
-      return () => this.#clear(sentence(error.message));
-    });
-    return () => {
+  get isStale() {
+    return this.key !== this.#shown;
+  }
+
+  /** Returns the function that shows the images that are about to be asked for. */
+  expect() {
+    const [{ key, name }, { measuredOnly, status }] = [this, current];
+    const measured = measuredOnly && !styleOf(name).origin;
+    const figure = current.url(`images/${name}.png`, { figure: true, measured });
+    return (images) => {
       if (name !== this.name) return;
-      show();
+      const absence = images.failure ?? this.#absence(images.report);
+      if (absence || !images.arrays.has(name)) this.clear(absence ?? WAITING);
+      else if (measured && !["measured", "derived"].includes(images.report.sources[name])) {
+        this.clear("This image comes from the recovery. No part of it is a measurement.");
+      } else {
+        this.picture.showImage(name, images, { status, figure });
+        this.picture.root.dataset.revision = images.report.revision;
+      }
       this.#shown = key;
     };
   }
@@ -57,7 +68,8 @@ class Panel {
    * fixed angles do not fit the probe, the service adds one that follows the disc.
    */
   get name() {
-    const { images } = current.status;
+    const { images, model_based } = current.status;
+    if (!this.chosen && this.fallback === "dpc" && model_based.includes(FITTED)) return FITTED;
     if (BUILT_IN.includes(this.chosen) || images.includes(this.chosen)) return this.chosen;
     return images.includes(`${this.fallback}_disc`) ? `${this.fallback}_disc` : this.fallback;
   }
@@ -76,11 +88,11 @@ class Panel {
       this.picture.root.dataset.name = this.name;
       this.picture.setTitle(styleOf(this.name).title);
       this.picture.legend.reset();
-      this.#clear("");
+      this.clear("");
     }
   }
 
-  #clear(why) {
+  clear(why) {
     this.#shown = null;
     this.picture.clear(why);
     delete this.picture.root.dataset.revision;
@@ -89,42 +101,26 @@ class Panel {
   #absence({ images, omitted }) {
     if (images.includes(this.name)) return null;
     if (Object.hasOwn(omitted, this.name)) return sentence(omitted[this.name]);
-    return isRunning(current.status) ? "Waiting for the first images…" : "There is no such image.";
-  }
-
-  async #fetch() {
-    const [{ name }, { measuredOnly }, route] = [this, current, `images/${this.name}.npy`];
-    const url = current.url(route, { measured: measuredOnly && !styleOf(name).origin });
-    const report = await current.report();
-    const absence = this.#absence(report);
-    if (absence) return () => this.#clear(absence);
-    const array = await getArray(url);
-    if (measuredOnly && array.headers.get("X-Image-Source") === "recovered") {
-      return () =>
-        this.#clear("This image comes from the recovery. No part of it is a measurement.");
-    }
-    return () => {
-      this.picture.show({
-        array,
-        style: styleOf(name),
-        unit: Object.hasOwn(report.units, name) ? report.units[name] : "",
-        pixel: scanPixel(report.calibration.scan_step_nm),
-        tags: current.tags(originOf(name, array.headers)),
-      });
-      this.picture.root.dataset.revision = array.headers.get("X-Revision");
-    };
+    return isRunning(current.status) ? WAITING : "There is no such image.";
   }
 }
 
-function enlargeButton(root) {
-  const button = el("button", { type: "button", className: "quiet", title: "Enlarge" }, "⤢");
-  Object.assign(button, { ariaLabel: "Enlarge", ariaPressed: "false" });
-  button.addEventListener("click", () => {
-    const enlarged = root.classList.toggle("enlarged");
-    $("#panels").classList.toggle("single", enlarged);
-    button.ariaPressed = String(enlarged);
-  });
-  return button;
+/** One request for all the panels, so that they show one revision and change in one paint. */
+async function loadPanels() {
+  const stale = panels.filter((panel) => panel.isStale);
+  const shows = stale.map((panel) => panel.expect());
+  const names = stale.map(({ name }) => name);
+  const url = current.url("images.npz", { names, measured: current.measuredOnly });
+  let images = { report: await current.report(), arrays: new Map() };
+  if (names.some((name) => images.report.images.includes(name))) {
+    images = await getImages(url).catch((error) => {
+      if (error.status !== 500 && (error.passing ?? true)) throw error;
+      return { failure: sentence(error.message) };
+    });
+  }
+  return () => {
+    for (const show of shows) show(images);
+  };
 }
 
 /** Puts an image in the last panel, unless one has it already. */
@@ -160,14 +156,7 @@ export function startPanels() {
     current.set({ pass: checked ? null : current.status.shown_pass }),
   );
   current.on("change", showSeries);
-  // All six change in one frame, which is calmer to watch and costs one paint.
-  current.keep(
-    () => panels.map((panel) => panel.key).join(),
-    async () => {
-      const shows = await Promise.all(panels.map((panel) => panel.load()));
-      return () => {
-        for (const show of shows) show();
-      };
-    },
-  );
+  current.keep(() => panels.map((panel) => panel.key).join(), loadPanels);
+  const pictures = panels.map(({ picture }) => picture);
+  startRuler($("#ruler"), $("#profile"), pictures, ({ picture }) => [picture]);
 }

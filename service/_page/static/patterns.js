@@ -2,7 +2,7 @@
 
 import { getArray, request } from "./api.js";
 import { isRunning } from "./beam.js";
-import { PATTERN } from "./catalogue.js";
+import { originOf, PATTERN, tagsOf } from "./catalogue.js";
 import { current } from "./current.js";
 import { $ } from "./dom.js";
 import { sentence } from "./forms.js";
@@ -16,6 +16,8 @@ const single = new Picture(new View(), "Pattern");
 /** Its content also has the plan's `readout`, which places the frame on the sensor. */
 export const mean = new Picture(new View(), "Mean");
 let readout = null;
+
+const tags = (origin) => tagsOf(origin, current.status.simulated);
 
 export const pitchOf = ({ rows, columns, binning }) =>
   [columns, rows].map((starts) => starts[1] - starts[0]).find(Number.isFinite) ?? binning;
@@ -33,12 +35,13 @@ async function loadSingle() {
   const { position } = current.view;
   if (!position || !current.status.images.length) return () => clearSingle(INVITATION);
   const content = await loadPattern(position.join());
-  const measured = content.array.headers.get("X-Pattern-Source") === "measured";
+  const origin = originOf("pattern", content.array.headers.get("X-Pattern-Source"));
+  const measured = origin === "measured";
   return () => {
     single.setTitle(position.join(", "));
     if (!measured && current.measuredOnly) single.clear("This position was not measured.");
     else if (content.array.data.every(Number.isNaN)) single.clear("There is no estimate here.");
-    else single.show({ ...content, tags: current.tags(measured ? "measured" : "recovered") });
+    else single.show({ ...content, tags: tags(origin) });
   };
 }
 
@@ -50,7 +53,7 @@ function clearSingle(why) {
 async function loadMean() {
   if (!current.status.images.length) return () => mean.clear("No frames yet.");
   const content = await loadPattern("mean");
-  return () => mean.show({ ...content, tags: current.tags("measured") });
+  return () => mean.show({ ...content, tags: tags("measured") });
 }
 
 async function chooseNearestMeasured() {

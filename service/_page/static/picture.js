@@ -6,23 +6,29 @@ import { Legend } from "./legend.js";
 
 // Blue, which no grey image holds, so that a gap is never taken for a low value.
 const NO_VALUE = "#101b2b";
-const MARK = "#7fe3f5";
+export const MARK = "#7fe3f5";
 const INSET_PX = 8;
+
+export const scanPixel = (stepNm) => (stepNm ? { size: stepNm, unit: "nm" } : null);
 
 /** An array on screen, with its labels, scale bar and legend. */
 export class Picture {
   root = $("#picture").content.firstElementChild.cloneNode(true);
   canvas = $(".stage canvas", this.root);
   legend = new Legend($(".legend", this.root), () => this.#colour());
-  /** {array, style, tags, unit, key, pixel: {size, unit}}, or null. `key` replaces the colour bar. */
+  /**
+   * {array, style, tags, unit, trust, pixel: {size, unit}}, or null. A `key` replaces the colour bar,
+   * and `describe(position)` the value at the chosen position.
+   */
   content = null;
   /** Draws on top, in the array's own coordinates. It is given the size of a screen pixel there. */
   decorate = null;
   #bitmap = el("canvas");
+  #listening = null;
   #size = { width: 0, height: 0 };
 
   constructor(view, title) {
-    this.view = view;
+    this.setView(view);
     this.setTitle(title);
     this.clear("");
     new ResizeObserver(([{ contentRect }]) => {
@@ -31,9 +37,17 @@ export class Picture {
       this.canvas.height = Math.round(contentRect.height * devicePixelRatio);
       this.draw();
     }).observe($(".stage", this.root));
-    view.addEventListener("move", () => this.draw());
-    view.addEventListener("choose", () => this.draw());
-    view.addEventListener("contrast", () => this.#colour());
+  }
+
+  setView(view) {
+    this.view = view;
+    this.#listening?.abort();
+    this.#listening = new AbortController();
+    const { signal } = this.#listening;
+    for (const type of ["move", "choose", "line"]) {
+      view.addEventListener(type, () => this.draw(), { signal });
+    }
+    view.addEventListener("contrast", () => this.#colour(), { signal });
   }
 
   setTitle(title) {
@@ -92,12 +106,14 @@ export class Picture {
     context.imageSmoothingQuality = "medium";
     context.drawImage(this.#bitmap, 0, 0);
     this.decorate?.(context, 1 / scale);
+    if (this.view.line) drawLine(context, this.view.line, [rows, columns], 1 / scale);
     if (this.view.position) drawMark(context, this.view.position, 1 / scale);
   }
 
   #label(tags, why) {
     fill($(".tags", this.root), tags, (name) => tag(...TAGS[name]));
     setText($(".absent", this.root), why);
+    setText($(".trust", this.root), this.content?.trust ?? "");
   }
 
   #colour() {
@@ -121,21 +137,23 @@ export class Picture {
     const length = roundDown((longest / scale) * size);
     setText(bar, `${number(length)} ${unit}`);
     bar.style.setProperty("--length", `${(length / size) * scale}px`);
-    bar.style.left = value.style.left = `${Math.max(left, 0) + INSET_PX}px`;
-    bar.style.bottom = value.style.top = `${Math.max(top, 0) + INSET_PX}px`;
+    const { style } = $(".stage", this.root);
+    style.setProperty("--inset-x", `${Math.max(left, 0) + INSET_PX}px`);
+    style.setProperty("--inset-y", `${Math.max(top, 0) + INSET_PX}px`);
     setText(value, this.#valueAtPosition());
   }
 
   #valueAtPosition() {
     const { data, shape } = this.content.array;
     if (!this.view.position || shape.length === 3) return "";
+    if (this.content.describe) return this.content.describe(this.view.position);
     const value = data[this.view.position[0] * shape[1] + this.view.position[1]];
     return Number.isFinite(value) ? number(value, 4) : "no value";
   }
 }
 
 /** The largest of 1, 2, 5, 10, 20, … that is not above `value`. */
-function roundDown(value) {
+export function roundDown(value) {
   const decade = 10 ** Math.floor(Math.log10(value));
   return decade * ([5, 2].find((step) => step * decade <= value) ?? 1);
 }
@@ -147,11 +165,20 @@ function drawMark(context, [row, column], screenPixel) {
   outline(context, screenPixel);
 }
 
+function drawLine(context, { from, to }, [rows, columns], screenPixel) {
+  const [[x0, y0], [x1, y1]] = [from, to].map(([y, x]) => [x * columns, y * rows]);
+  context.beginPath();
+  context.arc(x0, y0, 2.5 * screenPixel, 0, 2 * Math.PI); // where the profile begins
+  context.moveTo(x0, y0);
+  context.lineTo(x1, y1);
+  outline(context, screenPixel);
+}
+
 /** Strokes the current path so that it shows on light and on dark. */
-export function outline(context, screenPixel) {
+export function outline(context, screenPixel, mark = MARK) {
   for (const [colour, width] of [
     ["#000a", 3.5],
-    [MARK, 1.5],
+    [mark, 1.5],
   ]) {
     context.strokeStyle = colour;
     context.lineWidth = width * screenPixel;

@@ -10,6 +10,10 @@ export class View extends EventTarget {
   clip = 0.001;
   /** [row, column], or null. */
   position = null;
+  /** Whether a drag draws the ruler's line. Otherwise it pans. */
+  measuring = false;
+  /** {from, to, picture}: the ruler's ends as [y, x] fractions of the field, and where it was drawn. */
+  line = null;
 
   moveTo(x, y, zoom = this.zoom) {
     this.zoom = Math.min(Math.max(zoom, 1), MAX_ZOOM);
@@ -33,6 +37,11 @@ export class View extends EventTarget {
   choose(position) {
     this.position = position;
     this.dispatchEvent(new Event("choose"));
+  }
+
+  setLine(line) {
+    this.line = line;
+    this.dispatchEvent(new Event("line"));
   }
 
   setClip(clip) {

@@ -72,7 +72,7 @@ def drag(page, start, end):
 
 
 def field(page, name):
-    return page.locator(f'[name="{name}"]')
+    return page.locator(f'[name="{name}"]:not(#notes-form *)')
 
 
 def fill(page, values):

@@ -16,6 +16,7 @@ from tests.service.page.browser import (
     drawn,
     fact,
     field,
+    fill,
     has_value,
     likeness,
     on_screen,
@@ -45,6 +46,11 @@ def joint(client):
     return acquisition
 
 
+def newest_detector(client, acquisition):
+    newest = client.request("GET", f"/v1/acquisitions/{acquisition.id}/reconstructions").json()[-1]
+    return newest["settings"]["virtual_detectors"][0]["offset"]
+
+
 def show(page, client, acquisition):
     revision = acquisition.wait(60).revision
     page.goto(f"{client.url}/#/acquisitions/{acquisition.id}")
@@ -70,11 +76,16 @@ def test_the_images_are_the_services_own_and_fit_a_laptop(page, client, joint):
     width_nm = float(bar.inner_text().removesuffix(" nm")) * drawn(laadf)[1][3] / bar_px
     assert width_nm == pytest.approx(32 * values.pixel_size_nm, rel=0.02)
 
-    overflowing = """[...document.querySelectorAll("html, main, aside, button, figcaption")]
+    overflowing = """[...document.querySelectorAll("html, main, aside, button, figcaption, .name")]
         .filter(e => e.scrollWidth > e.clientWidth || e.scrollHeight > e.clientHeight + 1)
         .map(e => e.id || e.textContent)"""
-    for view, sign in (("Live", "#panels"), ("Plan", ".cost"), ("History", "#cards li")):
-        page.get_by_role("link", name=view, exact=True).click()
+    for view, sign in (
+        ("Live", "#panels"),
+        ("Plan", ".cost"),
+        ("History", "#cards > li"),
+        ("Compare", "#sides .tag"),
+    ):
+        page.locator("nav").get_by_role("link", name=view).click()
         expect(page.locator(sign).first).to_be_visible()
         assert page.evaluate(overflowing) == [], view
 
@@ -153,12 +164,22 @@ def test_a_dragged_detector_and_a_corrected_rotation_need_no_exposure(page, clie
     assert offset == pytest.approx([-8, 20], abs=1)
 
     com_x = acquisition.image("com_x").data
-    page.get_by_text("Calibration and method").click()
+    page.locator("#live summary", has_text="Optics").click()
     field(page, "optics.rotation_deg").fill("90")
     page.keyboard.press("Enter")
     expect(fact(page, "Rotation")).to_have_text("90.0° (declared)")
     np.testing.assert_allclose(acquisition.image("com_y"), com_x, atol=1e-3)
     assert acquisition.refresh().frames.stored == 192
+
+    # In mrad an offset lies along the scan axes, which the rotation has turned.
+    page.get_by_label("Unit of the virtual detector").select_option("px")
+    fill(page, {"offset.0": -8, "offset.1": 20, "outer": 15})
+    page.get_by_label("Unit of the virtual detector").select_option("mrad")
+    expect(field(page, "offset.0")).to_have_value("20")
+    expect(field(page, "offset.1")).to_have_value("8")
+    until(lambda: page.wait_for_timeout(20) or newest_detector(client, acquisition) == [20, 8])
+    acquisition.wait(60)
+    np.testing.assert_array_equal(acquisition.image("dragged", measured=True), expected)
 
     page.get_by_text("Visit more positions").click()
     page.get_by_role("button", name="Expose more").click()
@@ -189,14 +210,14 @@ def test_the_history_shows_opens_downloads_and_deletes(page, client, joint):
     doomed = client.acquire(SMALL, reconstruction=QUICK, label="doomed")
     doomed.wait(60)
     page.goto(f"{client.url}/#/history")
-    card = page.locator("#cards li", has_text=LABEL)
+    card = page.locator("#cards > li", has_text=LABEL)
     expect(card.locator(".tag")).to_have_text(["complete", "simulated", "Phase, recovered"])
     assert card.locator("canvas").evaluate("canvas => [canvas.width, canvas.height]") == [240, 180]
     with page.expect_download() as download:
         card.get_by_role("link", name="Phase TIFF").click()
     np.testing.assert_array_equal(tifffile.imread(download.value.path()), joint.image("phase"))
 
-    page.locator("#cards li", has_text="doomed").get_by_role("button", name="Delete").click()
+    page.locator("#cards > li", has_text="doomed").get_by_role("button", name="Delete").click()
     page.get_by_role("dialog").get_by_role("button", name="Delete").click()
     expect(page.locator("#cards")).not_to_contain_text("doomed")
     card.get_by_role("link", name=LABEL).click()

@@ -8,6 +8,7 @@ import pytest
 
 from sparse4d.client import Client
 from tests.client.helpers import QUICK, SLOW, labelled, new_label, stop_everything
+from tests.client.helpers import SMALL as SMALL_PLAN
 from tests.service.page.browser import colours, fact, field, fill, has_value, likeness, panel
 from tests.services import until
 
@@ -32,7 +33,7 @@ def shown(page, client):
 
 
 def choose_quick_method(page):
-    page.get_by_text("Optics and recovery").click()
+    page.get_by_text("Recovery", exact=True).click()
     field(page, "reconstruction.method").select_option("interpolate")
 
 
@@ -82,7 +83,7 @@ def test_a_correction_is_shown_with_its_source_and_can_be_switched_off(page, cli
     acquisition = client.acquire(plan, reconstruction=QUICK)
     assert acquisition.wait(60).calibration.current_rms == pytest.approx(0.1, rel=0.25)
     page.evaluate("id => { location.hash = `#/acquisitions/${id}` }", acquisition.id)
-    page.get_by_text("Microscope faults").click()
+    page.get_by_text("Method and corrections").click()
     expect(fact(page, "Current, RMS")).to_have_text(re.compile(r"^[\d.]+\s% \(measured\)$"))
     expect(fact(page, "Coil lag")).to_have_text("none (measured)")
     expect(page.locator("#unchecked")).to_contain_text("the order progressive shows it")
@@ -97,14 +98,15 @@ def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
     before = [one.id for one in client.acquisitions()]
     field(page, "plan.scan.pattern").select_option("line-hop")
     fill(page, SMALL | {"plan.scan.ratio": "12,5 %", "plan.scan.dwell_ms": 10})
+    page.get_by_text("Detector readout").click()
     fill(page, {"plan.readout.factor": 8})
     page.keyboard.press("Enter")
-    positions, rows, dose = page.locator("#preview .picture").all()
+    positions, rows, dose = page.locator("#preview .picture:visible").all()
     expect(rows).to_contain_text("16 of 128 rows read")
     expect(positions).to_contain_text("96 of 768 positions")
     expect(page.locator(".cost").first).to_contain_text("0.96 s12.5 % of a full scan's 7.68 s")
     # 20 pA for 10 ms on one in eight squares of 0.0108 nm
-    expect(page.locator(".cost").last).to_contain_text("1.34 × 10⁹ e/nm²")
+    expect(page.locator(".cost").last).to_contain_text("1.34 × 10⁹ e/nm²1.34 × 10⁷ e/Å²")
     scan = {"shape": (24, 32), "ratio": 0.125, "pattern": "line-hop", "dwell_ms": 10}
     path = f"/v1/plans/{client.plan({'scan': scan, 'readout': {'factor': 8}}).id}"
     planned = service.http.get(f"{path}/positions.json").json()["positions"]
@@ -119,6 +121,7 @@ def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
 
 def test_each_error_stands_beside_its_field(page, client):
     page.provoked += ["422"]
+    page.get_by_text("Detector readout").click()
     faults = [
         ("plan.scan.ratio", "lots", "Enter a number"),
         ("plan.scan.shape.0", "300", "does not fit the 256x256 positions"),
@@ -184,6 +187,35 @@ def test_images_fill_in_as_an_instruments_frames_arrive(page, client):
     expect(panel(page, "phase")).to_contain_text(status.omitted["phase"], ignore_case=True)
     assert status.warnings
     expect(page.locator("#warnings li")).to_have_text(status.warnings)
+
+
+def test_one_press_surveys_and_then_steers_but_only_in_its_own_tab(page, client):
+    choose_quick_method(page)
+    page.get_by_text("Survey, then steer").click()
+    page.get_by_label("Steer the dose").check()
+    fill(page, SMALL | {"plan.survey": 50})
+    expect(page.locator("#plan-facts")).to_contain_text("96 more are steered")
+    page.locator("#start").click()
+    expect(fact(page, "Frames stored")).to_have_text("192 of 192")
+    first = shown(page, client)
+    assert first.wait(60).extensions == 1
+
+    for press, ending in (
+        ("Steer the remaining 96", ("complete", 192)),
+        ("Stop", ("cancelled", 96)),
+    ):
+        plan = SMALL_PLAN | {"survey": 0.5}
+        survey = client.request(
+            "POST", "/v1/acquisitions", json={"plan": plan, "reconstruction": QUICK}
+        )
+        other = client.acquisition(survey.json()["id"])
+        page.evaluate("id => { location.hash = `#/acquisitions/${id}` }", other.id)
+        expect(page.locator("#steer")).to_be_visible()
+        expect(fact(page, "Frames stored")).to_have_text("96 of 192")
+        page.get_by_role("button", name=press).click()
+        expect(page.locator("#steer")).to_be_hidden()
+        status = other.wait(60)
+        assert (status.state, status.frames.stored) == ending
 
 
 def test_the_apis_documentation_works_offline(page, service):
