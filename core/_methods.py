@@ -88,6 +88,14 @@ METHODS = {
     for method in (
         Method("joint", "Joint", has_dictionary=True, bpfa=_SIZES, forecast=True),
         Method(
+            "multislice",
+            "Multislice fit (slow)",
+            needs=frozenset({"voltage_kv", "scan_step_nm", *_SCALE}),
+            bpfa=_SIZES,
+            slow=True,
+            model_based=True,
+        ),
+        Method(
             "per-pixel",
             "BPFA per pixel (slow)",
             has_dictionary=True,

@@ -43,8 +43,8 @@ class Repeatable:
         self._progress, self._fraction = progress, 0.0
 
     def __call__(self, fraction: float) -> None:
-        self._fraction = fraction
-        self._progress(fraction)
+        self._fraction = max(fraction, self._fraction)  # a step of unknown length may start again
+        self._progress(self._fraction)
 
     def repeat(self) -> None:
         self._progress(self._fraction)

@@ -1,0 +1,69 @@
+"""What the report says of a fit."""
+
+import numpy as np
+
+from sparse4d._lens import DEFOCUS
+from sparse4d._report import Fit, Quality
+from sparse4d.reconstruction._methods.multislice.fitting import Fitted
+from sparse4d.reconstruction._methods.multislice.model import Model
+from sparse4d.reconstruction._methods.multislice.shares import Shares
+from sparse4d.reconstruction._methods.multislice.waves import Waves
+
+WORSE_DB = -1.5
+MOST_UNEXPLAINED = 0.4  # of the contrast of the held-out frames
+FALLBACK = "The images are those of the method joint, and there is no projected_phase."
+
+
+def summary(model: Model, shares: Shares | None, passes: float, seconds: float) -> Fit:
+    terms = {
+        term: (float(f"{size_nm:.3g}"), round(angle_deg, 1))
+        for term, (size_nm, angle_deg) in model.conditions.terms(model.sampling).items()
+    }
+    waves = Waves(model.sampling, model.conditions, np)
+    return Fit(
+        model_share=round(shares.overall, 2) if shares else 0,
+        reason=_reason(shares),
+        gain_db=round(shares.gain_db, 1) if shares else None,
+        slices=waves.slices,
+        thickness_nm=float(f"{model.conditions.thickness_nm:.2g}"),
+        modes=waves.modes,
+        passes=round(passes, 1),
+        seconds=round(seconds, 2),
+        defocus_nm=terms.pop(DEFOCUS)[0],
+        aberrations=terms,
+    )
+
+
+def _reason(shares: Shares | None) -> str:
+    if shares is None:
+        return "Every position was measured, so only projected_phase comes from the model."
+    way = "better" if shares.gain_db >= 0 else "worse"
+    found = f"The model predicts the held-out frames {abs(shares.gain_db):.1f} dB {way} than joint"
+    if not shares.overall:
+        return f"{found}, so only projected_phase comes from it."
+    return (
+        f"{found}. They are predicted best by {100 * shares.overall:.0f} % of the model and "
+        f"{100 - 100 * shares.overall:.0f} % of joint, so the images are that mixture."
+    )
+
+
+def doubts(fitted: Fitted, shares: Shares | None, quality: Quality) -> tuple[str, ...]:
+    assert fitted.checked
+    unexplained, evidence = fitted.checked.unexplained, None
+    if shares and shares.gain_db < WORSE_DB:
+        evidence = f"predicts the held-out frames {-shares.gain_db:.1f} dB worse than joint"
+    elif unexplained > MOST_UNEXPLAINED:
+        evidence = f"misses {min(100 * unexplained, 100):.0f} % of the held-out frames' contrast"
+    if evidence:
+        return (
+            f"The multislice model {evidence}, so do not measure projected_phase, and expect false "
+            "features in it. Check the voltage, the scan step, the semi-angle and the rotation. "
+            "If they are right, the specimen is too thick or too tilted for the model, or the "
+            "positions are too far apart.",
+        )
+    if quality.resolution_nm is None:
+        return (
+            "Fits to two halves of the frames agree on nothing, so projected_phase shows only "
+            "noise. Unless this is vacuum, the frames hold too few electrons.",
+        )
+    return ()
