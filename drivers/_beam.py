@@ -77,6 +77,10 @@ class Beam:
     def settle_ms(self) -> float:
         return self._info.settle_ms if self._info else 0
 
+    @property
+    def follows_camera(self) -> bool:
+        return self._info is not None and self._info.clock == "camera"
+
     def described(self, camera: DetectorInfo) -> DetectorInfo:
         self._ask_scanner()
         return camera.model_copy(update={"hand_over": self.hand_over, "scanner": self._info})
@@ -111,12 +115,11 @@ class Beam:
         """
         microscope = self._microscope if self.blanks_microscope else None
         steps = [generator.stop for generator in reversed(self._stoppable)]
-        follows_camera = self._info is not None and self._info.clock == "camera"
-        if microscope is None and not follows_camera:
+        if microscope is None and not self.follows_camera:
             for step in steps:
                 step()
             return
-        if follows_camera or not self.is_moved_by_us:
+        if self.follows_camera or not self.is_moved_by_us:
             _begin(stop_camera)
         begun = [_begin(step) for step in steps]
         if microscope is not None:

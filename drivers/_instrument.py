@@ -157,8 +157,8 @@ class Instrument:
     ) -> Generator[Batch, None, None]:
         frames, failure = None, None
         try:
-            self._beam.load(self._with_reports(progress))
-            self._detector.arm(progress.exposure)
+            self._beam.load(exposure := self._with_reports(progress))
+            self._detector.arm(exposure)
             try:
                 self._start(progress, on_armed)
             except BaseException as error:
@@ -231,8 +231,9 @@ class Instrument:
         progress.reached = max(before, batch.first + len(batch.frames))
         if before < whole <= progress.reached:
             # Whoever takes the last frames may be slow, and must know by then if the beam is on.
+            # A generator that follows the camera says only in its stop whether it kept step.
             self._beam_stop.ask()
-            self._beam_stop.wait(ANSWER_S)
+            self._beam_stop.wait(_SLOW_STOP_S if self._beam.follows_camera else ANSWER_S)
 
     def _stop_beam_then_camera(self, progress: _Progress) -> None:
         self._beam_stop.ask()

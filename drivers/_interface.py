@@ -49,6 +49,10 @@ class Exposure:
     report_played: Callable[[int], None] = field(default=_unheard, compare=False)
     """For a generator that the camera clocks: say in `stop` how many positions it has played."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy for another process cannot report to this one."""
+        return vars(self) | {"report_failure": _unheard, "report_played": _unheard}
+
 
 @dataclass(frozen=True)
 class Batch:

@@ -1,5 +1,6 @@
 """The configuration file, with its overrides from the environment."""
 
+import contextlib
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -20,6 +21,7 @@ from sparse4d.service._config_text import read_toml
 EXTERNAL = "external"
 _PATH_KEYS = {"data_dir", "keys_dir", "certificate", "key", "dark", "gain", "replay", "positions"}
 _NAMED_TABLES = ("detectors", "scanners")
+_OWN_SCANNER = "the driver's own scanner"
 
 Port = Annotated[int, Field(ge=0, le=65535)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -49,7 +51,8 @@ class DriverTable(Model):
 
     @property
     def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
+        extra = self.model_extra or {}
+        return {"scanner" if key == _OWN_SCANNER else key: value for key, value in extra.items()}
 
 
 class DetectorConfig(DriverTable):
@@ -170,7 +173,7 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
         )
         fields = _merged(fields, _spelled_as(fields, source()))
         given = {name: value for name, value in flags.items() if value is not None}
-        config = Config.model_validate(_merged(fields, given))
+        config = Config.model_validate(_with_own_scanners(_merged(fields, given)))
     except (ValidationError, SettingsError) as error:
         where = f"{path} or " if path else ""
         raise InputError(
@@ -183,6 +186,19 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
 
 def host_in_url(host: str) -> str:
     return f"[{host}]" if ":" in host else host
+
+
+def _with_own_scanners(fields: dict[str, Any]) -> dict[str, Any]:
+    """Another package's driver may have an option `scanner`. Without such tables, it keeps it."""
+    detectors = fields.get("detectors")
+    if fields.get("scanners") or not isinstance(detectors, dict):
+        return fields
+    for table in detectors.values():
+        if isinstance(table, dict) and "scanner" in table:
+            with contextlib.suppress(InputError):
+                if "scanner" in DETECTORS.find(str(table.get("driver"))).options.model_fields:
+                    table[_OWN_SCANNER] = table.pop("scanner")
+    return fields
 
 
 def _check_driver_options(config: Config) -> None:

@@ -9,6 +9,7 @@ from functools import partial
 from sparse4d._detector import DetectorInfo, ScannerInfo
 from sparse4d._errors import InputError, one_line
 from sparse4d.client import Client
+from sparse4d.drivers._interface import ScanError
 from sparse4d.drivers._microscope import Microscope, MicroscopeOptions
 from sparse4d.reconstruction._pipeline.selection import describe_gpus, select_device
 from sparse4d.service._config import Config
@@ -84,7 +85,10 @@ def _about(info: DetectorInfo) -> str:
 
 
 def _scanner(config: Config, name: str) -> str:
-    info = configured_scanner(config, name).describe()
+    try:
+        info = configured_scanner(config, name).describe()
+    except ScanError as error:
+        raise error.__cause__ or error from None  # the line already names the scanner
     if info == ScannerInfo(name=name):
         facts = ["Its driver loads, but says nothing of the generator"]
     else:

@@ -161,7 +161,7 @@ class Card:
                 writer.write_many_sample(np.array(self._options.park, np.float64).reshape(2, 1))
             finally:
                 self._close("coils")
-            if self._options.watchdog_s:
+            if self._options.watchdog_s or "watchdog" in self._tasks:
                 self._close("watchdog")
 
     def _blank(self) -> None:

@@ -18,7 +18,7 @@ def check_start(backend: Backend, plan: PlanStatus, detector: DetectorInfo) -> N
             shown = backend.plans.get(plan.id)
     if now is None or shown is None:
         return
-    if shown.microscope:
+    if shown.microscope and not is_same_voltage(now.voltage_kv, plan.optics.voltage_kv):
         _require_same_voltage(shown.microscope.voltage_kv, now.voltage_kv, "make the plan again")
     backend.plans.keep(plan, used=False)  # from now on its id gives the one that says so
     if _unblanks_unannounced(detector, shown) and not backend.column.blank_is_ours:

@@ -141,6 +141,14 @@ def test_an_extension_undoes_our_blank_but_not_the_users_nor_goes_on_at_another_
     assert "unblank it there first" in refusal(post(lab, *extend))
 
 
+def test_a_plan_made_at_another_voltage_is_refused(lab):
+    plan = post(lab, "plans", request(lab)["plan"]).json()
+    lab.column._voltage = 80.0
+    assert "80 kV since the plan was made" in refusal(
+        post(lab, "acquisitions", {"plan": plan["id"]})
+    )
+
+
 def test_a_voltage_that_contradicts_the_microscope_is_used_with_a_warning(lab):
     ended = lab.service.wait(lab.service.start(request(lab) | {"optics": {"voltage_kv": 80}})["id"])
     assert "reported 300 kV, but 80 kV was given and is used" in str(ended["warnings"])

@@ -84,7 +84,7 @@ class Card:
         return bool(self.port >> BLANKER & 1)
 
     def keep_time(self, ended):
-        while not ended.wait(0.002):
+        while not ended.wait(0.005):
             with self._lock:
                 now = time.monotonic()
                 for task in self.tasks.values():

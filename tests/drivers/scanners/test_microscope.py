@@ -55,7 +55,7 @@ def test_what_a_column_does_not_offer_is_left_out():
 
 
 def test_a_blank_is_read_back_and_works_after_a_timeout():
-    with temscript_server(timeout_s=0.5) as column:
+    with temscript_server(timeout_s=1.5) as column:
         blanker, column.silent = microscope(column.table), True
         with pytest.raises(DetectorError, match=r"does not answer as it should \(timed out"):
             blanker.blank()

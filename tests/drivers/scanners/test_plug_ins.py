@@ -1,21 +1,30 @@
 """The generator in the docs, as written; the suite that judges it; and the tables that name one."""
 
+import pickle
 import re
 import sys
 import threading
 import tomllib
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from pydantic import create_model
 
 from sparse4d import InputError
+from sparse4d.drivers import Driver, ScannerInfo
 from sparse4d.drivers import scanner_conformance as suite
+from sparse4d.drivers._beam import Scanner
+from sparse4d.drivers._instrument import equip
 from sparse4d.drivers._nidaq.options import NidaqOptions
 from sparse4d.drivers._registry import SCANNERS
 from sparse4d.service._config import load_config
 from sparse4d.service._doctor import _scanner
+from tests.drivers.vendors.bench import collect, exposure_for
+from tests.drivers.vendors.de_stand_in import direct_electron
+from tests.drivers.vendors.dectris_stand_in import dectris
 from tests.drivers.vendors.test_third_party import install
 
 ROOT = Path(__file__).parents[3]
@@ -149,6 +158,43 @@ def test_a_remote_drivers_generator_need_not_be_installed_here(tmp_path):
     remote = "[detectors.a]\ndriver = 'x'\nremote = true\nscanner = 's'\n"
     for table in ("", "[scanners.s]\ndriver = 'elsewhere'"):
         assert load(tmp_path, remote + table).detectors["a"].scanner == "s"
+
+
+def test_a_camera_driver_keeps_an_option_of_its_own_that_is_called_scanner(tmp_path, monkeypatch):
+    driver = Driver(create_model("Options", scanner=str), None)
+    monkeypatch.setitem(sys.modules, "acme_old", SimpleNamespace(DRIVER=driver))
+    install(tmp_path, "sparse4d.detectors", {"old": "acme_old:DRIVER"})
+    monkeypatch.syspath_prepend(tmp_path)
+    old = load(tmp_path, "[detectors.a]\ndriver = 'old'\nscanner = 'COM 3'").detectors["a"]
+    assert (old.scanner, old.options) == (None, {"scanner": "COM 3"})
+
+
+@pytest.mark.parametrize(
+    ("open_camera", "clock"),
+    [
+        (dectris, "generator"),
+        (partial(dectris, trigger="ints"), "camera"),
+        (direct_electron, "camera"),
+    ],
+)
+def test_a_generator_pairs_with_each_vendors_camera(open_camera, clock):
+    calls = []
+
+    def load(exposure):
+        calls.append("load")
+        camera.positions = pickle.loads(pickle.dumps(exposure)).positions
+
+    def start():
+        calls.append(f"start after {camera.sent} frames")
+        camera.play(exposure)
+
+    with open_camera() as camera:
+        generator = SimpleNamespace(load=load, start=start, stop=partial(calls.append, "stop"))
+        equip(camera.instrument, Scanner(generator, lambda: ScannerInfo(clock=clock)), None)
+        exposure = exposure_for(camera.instrument)
+        frames = collect(camera.instrument, exposure)
+        assert (frames == camera.expected(exposure)).all() and not camera.is_active()
+    assert calls[:4] == ["stop", "load", "start after 0 frames", "stop"]
 
 
 def test_a_scanners_name_keeps_its_case_and_takes_variables(tmp_path, monkeypatch):
