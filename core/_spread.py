@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from sparse4d._compiled import compiled
 
 _CANDIDATES = 64
+_UNEVEN_CANDIDATES = 256  # most of them fall where few picks are wanted
 _MOST_DRAWS = 2**26  # huge lists try fewer candidates, so that planning stays within seconds
 
 
@@ -20,7 +21,8 @@ def spread(
 
     With a `density` on the grid, gaps count for more where it is high, so the picks follow it.
     """
-    candidates = int(np.clip(_MOST_DRAWS // max(count, 1), 4, _CANDIDATES))
+    most = _CANDIDATES if density is None else _UNEVEN_CANDIDATES
+    candidates = int(np.clip(_MOST_DRAWS // max(count, 1), 4, most))
     pool = np.array(pool, np.int64)
     weights, sparsest = np.zeros(0, np.float32), 1.0
     if density is not None:

@@ -16,7 +16,9 @@ FLOOR, CEILING = 0.1, 5.0
 _HEADROOM = 0.85  # a list lies closer here and there than the density that it was drawn for
 _WINDOW_GAPS = 2.0  # several atoms wide, so that a lattice counts the same all over
 _FLAT = 0.01  # of the mean variance: a place with less is as good as empty
-_POWER = 0.6
+_POWER = 0.45  # of the variance; more starves the faint parts, and gains nothing
+_CELLS_A_WIDTH = 11  # a wider window is worked out on a coarser grid
+_SOLVED_ON = 2**15  # positions
 
 
 def wanted_density(
@@ -34,11 +36,15 @@ def wanted_density(
     present = _local_mean(visited, area, 2 * width + 1)[area]
     even = count / len(wish)
 
-    def added(level: float) -> Field:
-        most = np.minimum(_HEADROOM * CEILING * even, np.maximum(1 - present, even))
-        return np.asarray(np.clip(level * wish - present, FLOOR * even, most))
+    most = np.minimum(_HEADROOM * CEILING * even, np.maximum(1 - present, 1.01 * even))
 
-    level = brentq(lambda level: added(level).mean() - even * 0.999, 0, 2 / wish.min(), rtol=1e-3)
+    def added(level: float, step: int = 1) -> Field:
+        return np.asarray(
+            np.clip(level * wish[::step] - present[::step], FLOOR * even, most[::step])
+        )
+
+    step = len(wish) // _SOLVED_ON | 1
+    level = brentq(lambda level: added(level, step).mean() - even, 0, 3 / wish.min(), rtol=1e-3)
     more, whole = np.zeros((2, *area.shape), np.float32)
     more[area] = added(level)
     whole[area] = more[area] + present
@@ -66,8 +72,14 @@ def _local_mean(values: NDArray[Any], known: Mask, width: int) -> Field:
     """Return the mean of what is `known` under a tent `width` to each side, or NaN."""
     from scipy.ndimage import uniform_filter
 
-    sums, shares = (
-        uniform_filter(uniform_filter(part.astype(np.float32), width), width)
-        for part in (values * known, known)
-    )
-    return np.asarray(sums / np.where(shares > 0.5 / width**4, shares, np.nan))
+    cell, (rows, columns) = max(1, width // _CELLS_A_WIDTH), known.shape
+    width = width // cell | 1
+
+    def smoothed(part: NDArray[Any]) -> Field:
+        part = np.pad(part.astype(np.float32), ((0, -rows % cell), (0, -columns % cell)))
+        cells = part.reshape(-1, cell, part.shape[1]).sum(1).reshape(len(part) // cell, -1, cell)
+        return np.asarray(uniform_filter(uniform_filter(cells.sum(2), width), width))
+
+    sums, shares = smoothed(values * known), smoothed(known)
+    means = sums / np.where(shares > 0.5 / width**4, shares, np.nan)
+    return np.asarray(means.repeat(cell, 0).repeat(cell, 1)[:rows, :columns])

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from sparse4d._measurement import VisitingOrder
 from sparse4d._optics import wavelength_nm
@@ -12,6 +13,7 @@ from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
 from sparse4d.reconstruction._detector.coverage import Coverage
 from sparse4d.reconstruction._detector.frames import FrameTable
+from sparse4d.reconstruction._numerics.interpolation import crowded_gap, gaps_around
 from sparse4d.reconstruction._numerics.slices import Indices
 
 CHECK_SHARE = 0.08
@@ -66,6 +68,19 @@ class Samples:
     def seen(self) -> Indices:
         """The frames that are not held out."""
         return np.delete(np.arange(len(self.positions)), self.held_out)
+
+    @cached_property
+    def crowded(self) -> bool:
+        """Whether the frames lie much closer in some places, as after steering."""
+        return bool(crowded_gap(KDTree(self.positions), self.coverage.gap))
+
+    @cached_property
+    def held_out_areas(self) -> NDArray[np.float64]:
+        """How much of the field each held-out frame stands for, against their mean."""
+        if not self.crowded:
+            return np.ones(len(self.held_out))
+        areas = gaps_around(KDTree(self.positions), self.positions[self.held_out]) ** 2
+        return np.asarray(areas / areas.mean())
 
     @property
     def band_limit(self) -> float | None:

@@ -85,7 +85,7 @@ class Painted(Recovered):
 
 
 def _kernel(samples: Samples, noise: float) -> Kernel:
-    return Kernel(2 * samples.coverage.gap, noise)
+    return Kernel(2 * samples.coverage.gap, noise, gap=samples.coverage.gap)
 
 
 def _noise_to_contrast(samples: Samples, work: Workspace) -> float:

@@ -106,6 +106,17 @@ class Trial:
             return 1.0
         return float(np.mean(self.predictor.errors(positions, targets) ** 2))
 
+    def typically_missed(self, positions: Floats) -> float:
+        """Return the same among the targets alone, and not ruled by a few on heavy atoms."""
+        targets = self._among_witnesses(np.append(self.fitted, self.tested), positions)
+        if not len(targets := targets[:_SCREENED_TARGETS]):
+            return 1.0
+        errors, features = self.predictor.errors(positions, targets), self.predictor.features
+        return float(np.abs(errors).mean() / (np.abs(features[targets]).mean() + 1e-9)) ** 2
+
+    def retuned(self, positions: Floats) -> Self:
+        return replace(self, predictor=self.predictor.tuned(positions, self.fitted))
+
     def _among_witnesses(self, targets: Indices, positions: Floats) -> Indices:
         """A frame that has left the field that the witnesses cover says nothing."""
         field, at = positions[: self.predictor.witnesses], positions[targets]

@@ -10,16 +10,19 @@ from scipy.spatial import KDTree
 
 from sparse4d.reconstruction._microscope.features import Floats
 from sparse4d.reconstruction._microscope.matching import likely_shifts
-from sparse4d.reconstruction._microscope.motion import LOST, Trial
-from sparse4d.reconstruction._microscope.neighbours import Misses
+from sparse4d.reconstruction._microscope.motion import FEWEST_FRAMES, LOST, Trial
+from sparse4d.reconstruction._microscope.neighbours import NEIGHBOURS, Misses
 from sparse4d.reconstruction._numerics.slices import Indices
 
 TERMS = 4  # a cubic in time
 _FRAMES_A_TERM = 400
 _LEAST_ROUGHNESS = 0.1  # of a term's variance, between neighbours
 _ROUGHNESS_FRAMES = 2048
+_GAP_FRAMES = 256
+_CLOSER, _AMONG = 0.8, 1.5  # ratios of gaps
 _SLABS = 8  # of time, which are matched to each other
-_UNMATCHED = 0.6  # of what an exposure's own frames predict of each other
+_UNMATCHED = 0.35  # of the variance: missed beyond what an exposure's own frames miss
+_UNTELLING = 0.75  # frames that miss this much of each other show a shift at best
 
 
 @dataclass(frozen=True)
@@ -64,18 +67,20 @@ class Exposure(NamedTuple):
 
 @dataclass(frozen=True)
 class _Drifting:
-    """An exposure on a track, after some frames that stay where they are."""
+    """An exposure on a track, with some frames that stay where they are."""
 
     fixed: Floats
     exposure: Exposure
     track: Track
     free: Floats
     """(terms, ways): the mixtures of the track's terms that may change."""
+    leads: bool = False
+    """Its frames come before the fixed ones, not after them."""
 
     @cached_property
     def positions(self) -> Floats:
         moved = self.exposure.positions + self.track.at(self.exposure.places)
-        return np.concatenate([self.fixed, moved])
+        return np.concatenate([moved, self.fixed] if self.leads else [self.fixed, moved])
 
     @property
     def stays_in_view(self) -> bool:
@@ -86,7 +91,8 @@ class _Drifting:
         count = self.free.shape[1]
         ways = np.zeros((len(self.positions), 2, 2 * count), np.float32)
         basis = self.track.basis(self.exposure.places) @ self.free
-        ways[len(self.fixed) :, 0, :count] = ways[len(self.fixed) :, 1, count:] = basis
+        own = slice(len(basis)) if self.leads else slice(len(self.fixed), None)
+        ways[own, 0, :count] = ways[own, 1, count:] = basis
         return ways
 
     def stepped(self, step: Floats, misses: Misses) -> Self:
@@ -135,21 +141,47 @@ def own_track(exposure: Exposure, free: Floats) -> Track:
 
 def registered(exposure: Exposure, assumed: Track, earlier: Exposure) -> tuple[Track, bool]:
     """Return the track that lays an exposure on the `earlier` frames, and whether they match."""
-    features, count = np.concatenate([earlier.features, exposure.features]), len(earlier.places)
-    best = _Drifting(earlier.positions, exposure, assumed, np.eye(TERMS, 1))
-    trial = Trial.of(features, best.positions, witnesses=count)
-    both = np.split(np.arange(len(features)), [count])
-    shifts = [np.zeros(2), *likely_shifts(features, best.positions, both)]
+    placed = exposure.positions + assumed.at(exposure.places)
+    features = np.concatenate([earlier.features, exposure.features])
+    both = np.split(np.arange(len(features)), [len(earlier.places)])
+    shifts = [np.zeros(2), *likely_shifts(features, np.vstack([earlier.positions, placed]), both)]
+    leads, earlier = _outnumbered(earlier, placed)
+    witnesses, others = (exposure, earlier) if leads else (earlier, exposure)
+    best = _Drifting(earlier.positions, exposure, assumed, np.eye(TERMS, 1), leads)
+    features = np.concatenate([witnesses.features, others.features])
+    trial = Trial.of(features, best.positions, witnesses=len(witnesses.places))
     guesses = [best.on(assumed.plus(0, shift)) for shift in shifts]
     for guess in guesses:
         apart = np.hypot(*(guess.track.terms[0] - best.track.terms[0]))
         if guess is guesses[0] or apart > trial.predictor.length / 2:
             best, trial = _better(best, guess, trial)
-    terms = int(np.clip(len(exposure.places) // _FRAMES_A_TERM, 2, TERMS))
-    best, trial = _better(best, replace(best, free=np.eye(TERMS, terms)), trial)
-    among_earlier = Trial.of(earlier.features, earlier.positions).missed(earlier.positions)
-    explained = 1 - trial.missed(best.positions)
-    return best.track, among_earlier > LOST or explained > _UNMATCHED * (1 - among_earlier)
+    if best.track is not assumed:  # a predictor that suited the mismatch stops short of the shift
+        for _ in range(2):
+            best, trial = trial.retuned(best.positions).fit(best)
+    own = Trial.of(witnesses.features, witnesses.positions).typically_missed(witnesses.positions)
+    if own < _UNTELLING:
+        terms = int(np.clip(len(others.places) // _FRAMES_A_TERM, 2, TERMS))
+        best, trial = _better(best, replace(best, free=np.eye(TERMS, terms)), trial)
+    return best.track, trial.typically_missed(best.positions) < own + _UNMATCHED
+
+
+def _outnumbered(earlier: Exposure, new: Floats) -> tuple[bool, Exposure]:
+    """Return whether the `new` positions lie closer, and then only the earlier frames among them.
+
+    The closer frames must predict the others: a sparse survey says little about what follows it.
+    """
+    some = new[:: 1 + len(new) // _GAP_FRAMES]
+    gap = np.median(_gaps(some, new))
+    if gap > _CLOSER * np.median(_gaps(some, earlier.positions)):
+        return False, earlier
+    gaps = _gaps(earlier.positions, new)
+    near = gaps <= max(_AMONG * gap, np.sort(gaps)[FEWEST_FRAMES - 1])
+    return True, Exposure(earlier.features[near], earlier.positions[near], earlier.places[near])
+
+
+def _gaps(around: Floats, positions: Floats) -> Floats:
+    """Return a measure of how far apart `positions` lie near each of `around`."""
+    return np.asarray(KDTree(positions).query(around, [NEIGHBOURS])[0][:, 0])
 
 
 def _better(best: _Drifting, guess: _Drifting, trial: Trial) -> tuple[_Drifting, Trial]:

@@ -16,6 +16,9 @@ Positions = NDArray[Any]  # (n, 2) in scan steps, whole or not
 NEIGHBOURS, SMOOTHING_NEIGHBOURS = 28, 16
 BLOCK_GAPS = 2  # the positions of a block this many sample gaps wide share their neighbours
 VALUES_AT_ONCE = 1 << 18
+GAP_NEIGHBOURS, GAP_SAMPLES = 20, 256
+CROWDED_SHARE, CROWDED_GAP = 0.15, 0.75  # chance never brings this share of samples this close
+WIDEST_GAP = 2.0  # of the mean one: a kernel grows no further
 JITTER = 1e-4
 UNIT_NOISE_SIGNAL = 1.2e-3  # so low because detectors add up the signal of many pixels
 
@@ -39,6 +42,22 @@ def local_gap(positions: Positions, shape: tuple[int, int]) -> float:
     return gap
 
 
+def gaps_around(tree: KDTree, points: Positions) -> NDArray[np.float64]:
+    """Return the distance between the samples near each point, from its farthest neighbour."""
+    count = min(GAP_NEIGHBOURS, tree.n)
+    reach = tree.query(points, [count])[0][:, 0]
+    return np.asarray(np.maximum(reach * (np.pi / count) ** 0.5, 1))
+
+
+def crowded_gap(tree: KDTree, gap: float) -> float | None:
+    """Return the gap where samples crowd together, or None if it is about `gap` everywhere."""
+    if tree.n < 4 * GAP_NEIGHBOURS:
+        return None
+    some = tree.data[:: 1 + tree.n // GAP_SAMPLES]
+    closest = float(np.quantile(gaps_around(tree, some), CROWDED_SHARE))
+    return closest if closest < CROWDED_GAP * gap else None
+
+
 @dataclass(frozen=True)
 class Kernel:
     """A Matérn 5/2 covariance of variance one, plus white noise of variance `noise`.
@@ -50,10 +69,11 @@ class Kernel:
     length: float  # scan steps
     noise: float = 0.0
     neighbours: float = NEIGHBOURS  # the samples that each estimate draws on
+    gap: float = 0.0  # that `length` suits; if given, it follows a density that varies
 
     @classmethod
     def through_samples(cls, gap: float) -> Self:
-        return cls(2 * gap)
+        return cls(2 * gap, gap=gap)
 
     @classmethod
     def smoothing(cls, gap: float, signal: float) -> Self:
@@ -62,6 +82,7 @@ class Kernel:
             1.5 * gap,
             float(np.clip(signal / UNIT_NOISE_SIGNAL, 0.75, 20)) ** -1.5,
             SMOOTHING_NEIGHBOURS,
+            gap,
         )
 
     def between(self, first: Array, second: Array, xp: ArrayModule) -> Array:
@@ -88,20 +109,26 @@ class Interpolator:
     """Call it with values (samples, J) to get J images, or J rows of values at points."""
 
     def __init__(
-        self, positions: Positions, groups: Positions, kernel: Kernel, xp: ArrayModule
+        self, tree: KDTree, groups: Positions, kernel: Kernel, crowded: bool, xp: ArrayModule
     ) -> None:
         """Each of the `groups` (n, targets, 2) is estimated from the samples around its middle."""
-        count = min(int(kernel.neighbours), len(positions))
+        positions, count = tree.data, min(int(kernel.neighbours), tree.n)
         middles = (groups[:, 0] + groups[:, -1]) / 2
-        self.nearest = KDTree(positions).query(middles, count)[1].reshape(-1, count)
+        self.nearest = tree.query(middles, count)[1].reshape(-1, count)
+        units = np.ones((len(groups), 1, 1), np.float32)
+        if crowded:
+            units[:, 0, 0] = np.minimum(gaps_around(tree, middles) / kernel.gap, WIDEST_GAP)
         self.xp, self.neighbours = xp, xp.asarray(self.nearest)
         self.weights = xp.empty((len(groups), count, groups.shape[1]), np.float32)
         self.shape: tuple[int, int] | None = None
         self.block = 1
 
         def solve(part: slice) -> None:
-            samples = xp.asarray(positions[self.nearest[part]], np.float32)
-            self.weights[part] = kernel.weights(samples, xp.asarray(groups[part], np.float32), xp)
+            samples, targets = (
+                xp.asarray(points.astype(np.float32) / units[part])
+                for points in (positions[self.nearest[part]], groups[part])
+            )
+            self.weights[part] = kernel.weights(samples, targets, xp)
 
         at_once = max(1, values_at_once(VALUES_AT_ONCE, xp) // (count * (count + groups.shape[1])))
         each(solve, spans(len(groups), at_once), xp)
@@ -115,12 +142,14 @@ class Interpolator:
         xp: ArrayModule = np,
     ) -> Self:
         """Build the operator onto every position of the scan."""
-        gap = local_gap(positions, scan_shape)
-        block = int(np.clip(round(BLOCK_GAPS * gap), 3, 32))
+        gap, tree = local_gap(positions, scan_shape), KDTree(positions)
+        kernel = kernel or Kernel.through_samples(gap)
+        closest = crowded_gap(tree, kernel.gap)
+        block = int(np.clip(round(BLOCK_GAPS * (closest or gap)), 3, 32))
         counts = [-(-side // block) for side in scan_shape]
         corners = np.indices(counts, np.int32).reshape(2, -1).T * block
         groups = corners[:, None] + np.indices((block, block), np.int32).reshape(2, -1).T
-        operator = cls(positions, groups, kernel or Kernel.through_samples(gap), xp)
+        operator = cls(tree, groups, kernel, bool(closest), xp)
         operator.shape, operator.block = scan_shape, block
         return operator
 
@@ -134,7 +163,8 @@ class Interpolator:
     ) -> Self:
         """Build the operator onto `targets` (n, 2)."""
         gap = local_gap(positions - positions.min(axis=0), tuple(np.ptp(positions, axis=0) + 1))
-        return cls(positions, targets[:, None], kernel or Kernel.through_samples(gap), xp)
+        kernel, tree = kernel or Kernel.through_samples(gap), KDTree(positions)
+        return cls(tree, targets[:, None], kernel, bool(crowded_gap(tree, kernel.gap)), xp)
 
     def __call__(self, values: Array) -> Array:
         xp, count = self.xp, values.shape[1]

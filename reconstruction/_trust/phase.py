@@ -88,8 +88,10 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
         return None
     sizes, power = _spectrum(phase, samples.band_limit)
     rings = (sizes * RINGS_A_SEMIANGLE).astype(np.intp)
-    checks = _Checks.of(gains, measured, to_host(wave.predicted), samples.variance, level)
-    noise = _by_ring(gains, _mean_power(checks.missed @ gains.to_phase), sizes)
+    checks = _Checks.of(gains, measured, to_host(wave.predicted), samples, level)
+    # A frame that stands for more of the field spreads its miss more widely.
+    spread = checks.missed * np.sqrt(samples.held_out_areas)[:, None]
+    noise = _by_ring(gains, _mean_power(spread @ gains.to_phase), sizes)
     noise *= share / len(samples.positions)
     true_power = (power + np.sqrt(power * (power + 4 * noise))) / 2  # before the filter damped it
     errors: Any = np.bincount(rings, true_power * noise / (true_power + noise + 1e-30))
@@ -188,12 +190,13 @@ class _Checks:
         gains: Response,
         measured: NDArray[Any],
         predicted: NDArray[Any],
-        variance: NDArray[Any],
+        samples: Samples,
         level: float,
     ) -> Self:
-        shot_noise = gains.weights.T @ (gains.weights * variance.reshape(-1, 1)) / level**2
-        contrast = measured.T - measured.mean(axis=1)
-        return cls(gains, contrast / level, (measured - predicted).T / level, shot_noise)
+        shot_noise = gains.weights.T @ (gains.weights * samples.variance.reshape(-1, 1)) / level**2
+        areas = samples.held_out_areas
+        contrast, scale = measured.T - measured @ areas / len(areas), areas[:, None] ** 0.5 / level
+        return cls(gains, contrast * scale, (measured - predicted).T * scale, shot_noise)
 
     def as_missing(self, errors: Floats) -> float:
         """Return how many times `errors`, by ring, it takes to explain what was missed."""

@@ -68,15 +68,10 @@ class Judge:
     That model carries what is seen at the held-out positions over to all the others.
     """
 
-    def __init__(
-        self,
-        positions: Indices,
-        held_out: Indices,
-        shape: tuple[int, int],
-        carried_noise: float,
-        inside: NDArray[np.bool_] | None = None,
-    ) -> None:
-        """Only the positions `inside` a region count."""
+    def __init__(self, given: Samples, carried_noise: float) -> None:
+        """Only the positions inside a region count."""
+        positions, held_out, shape = given.nearest, given.held_out, given.shape
+        inside, self._areas = given.coverage.inside, given.held_out_areas
         self._inside: Any = np.s_[:] if inside is None else inside
         self._carried = carried_noise
         self._positions, self._held_out = tuple(positions.T), held_out
@@ -130,7 +125,8 @@ class Judge:
         known, usable = values[np.isfinite(values)], np.isfinite(squares)
         if usable.sum() < FEWEST_CHECKS / 2 or np.ptp(known) <= 1e-6 * np.abs(known).max():
             return None
-        error = max(_tamed_mean(squares[usable]), LEAST_ERROR * float(known.var()))
+        areas = self._areas[usable]
+        error = max(_tamed_mean(areas * squares[usable]), LEAST_ERROR * float(known.var()))
         # Noise well above the whole error shows a camera whose noise is not that of counting.
         noise = noise if 0 < noise < 2.5 * error else 0
         even = float(np.clip(noise / error, 1 - MOST_NOISE, MOST_NOISE))
@@ -139,7 +135,7 @@ class Judge:
         scale = (1 - even) / float(np.vdot(pattern, self._unvisited))
         at_checks = even + scale * (detail[self._checks] * self._isolation_of_checks)[usable]
         # Checks at the hardest places scatter the most, so they count for somewhat less.
-        weights = at_checks**-0.4
+        weights = areas * at_checks**-0.4
         unvisited = _tamed_mean(weights * squares[usable]) / float(np.mean(weights * at_checks))
         shown = image[self._inside]
         return _Errors(
@@ -168,8 +164,7 @@ def judge(
         imager.named(to_host(values[:count]))
         for values in (shown, readings.measured, readings.predicted)
     )
-    carried, inside = recovered.carried_noise, samples.coverage.inside
-    judging = Judge(samples.nearest, samples.held_out, samples.shape, carried, inside)
+    judging = Judge(samples, recovered.carried_noise)
     verdict = judging(
         images, measured, predicted, imager.shot_noise(samples.mean, samples.variance)
     )

@@ -28,6 +28,7 @@ USUAL_SIDES = (27, 21)  # the most that the atoms describe well
 ATOMS = (64, 128)
 OVERLAP = 3  # patches over each position, along each axis; 2 costs half a decibel
 SPECTRAL_SHARE = 0.3  # the spectral estimate sees farther than a patch, and errs in other places
+CROWDED_SPECTRAL_SHARE = 0.1  # where the density varies, it spreads noise over the sparse parts
 # What the mixture misses at the samples is put back, unless it is mostly noise. It is in channels
 # below this share of signal, and in all of them at a low dose, which the power tells.
 MISFIT_SHARE, MISFIT_POWER = 0.7, 120
@@ -43,6 +44,7 @@ class Sizes:
     seed: int
     band_limit: float  # cycles a step
     misfit_shares: Array  # (channels,): how much of each one's misfit is put back
+    crowded: bool = False  # the samples lie much closer in some places
 
     @classmethod
     def choose(
@@ -111,16 +113,17 @@ def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -
     late = np.isin(np.arange(len(values)), held_out)
     without, codes = mixture.features(values, rough.noise_sd, patches.covering(grid, nearest), late)
     progress(0.9)
-    atoms = mixture.atoms * (1 - SPECTRAL_SHARE)
-    image = patches.blend(atoms, codes, grid) + SPECTRAL_SHARE * start
+    share = CROWDED_SPECTRAL_SHARE if sizes.crowded else SPECTRAL_SHARE
+    atoms = mixture.atoms * (1 - share)
+    image = patches.blend(atoms, codes, grid) + share * start
     predicted = patches.blend_at(atoms, without, grid, nearest[held_out]) - carried[held_out]
-    predicted += SPECTRAL_SHARE * start[*nearest[held_out].T]
+    predicted += share * start[*nearest[held_out].T]
 
     strong = np.flatnonzero(sizes.misfit_shares > 0.1)
     misfit = ((values - image[*nearest.T]) * xp.asarray(sizes.misfit_shares, "f4"))[:, strong]
     image = xp.ascontiguousarray(image.transpose(2, 0, 1))
     if len(strong):
-        kernel = Kernel(gap, MISFIT_NOISE, MISFIT_NEIGHBOURS)
+        kernel = Kernel(gap, MISFIT_NOISE, MISFIT_NEIGHBOURS, gap)
         image[strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit)
     image *= unit
     image += mean.astype(np.float32)[:, None, None]

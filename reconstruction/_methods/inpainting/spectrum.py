@@ -64,9 +64,9 @@ def spectral_estimate(
     """Estimate the image behind `values` (samples, channels), which have mean zero."""
     xp, (count, channels) = module_of(values), values.shape
     nearest = np.clip(positions.round(), 0, np.subtract(shape, 1)).astype(np.intp)
-    band = Band(shape, limit, _aliases(nearest, shape, gap), xp)
-    gridding, area = band.gridding(positions), _area_per_sample(nearest, shape, gap)
-    weight = xp.asarray(area[:, None], np.float32)
+    area = _area_per_sample(nearest, shape, gap)
+    band = Band(shape, limit, _aliases(nearest, area / area.mean(), shape, gap), xp)
+    gridding, weight = band.gridding(positions), xp.asarray(area[:, None], np.float32)
     wiener = _Wiener(float(np.prod(band.period) / area.sum()), count, xp)
     spectrum = xp.zeros((2 * band.down * band.across, SQUARE**2, channels), np.complex64)
     residual, pace = values, PACE
@@ -99,16 +99,19 @@ def _area_per_sample(positions: Positions, shape: tuple[int, int], gap: float) -
     return np.prod(shape) / np.prod(size) / density[cells[0], cells[1]]
 
 
-def _aliases(positions: Positions, shape: tuple[int, int], gap: float) -> Array:
-    """Return the lowest frequencies (n, 2) that samples in rows or on a grid confuse with zero."""
+def _aliases(positions: Positions, weights: Array, shape: tuple[int, int], gap: float) -> Array:
+    """Return the lowest frequencies (n, 2) that samples in rows or on a grid confuse with zero.
+
+    The `weights` even out their density, or a crowded strip would pass for such a row.
+    """
     size = [fft.next_fast_len(2 * side, True) for side in shape]
     mask = np.zeros(shape, np.float32)
-    mask[tuple(positions.T)] = 1
+    mask[tuple(positions.T)] = weights
     if (outline := footprint(positions, shape)) is not None:  # a strip or two patches are no grid
         mask -= outline * np.float32(mask.sum() / outline.sum())
     likeness = np.abs(fft.rfft2(mask, size))
     rows, columns = np.nonzero(
-        likeness > max(ALIAS_LIKENESS * len(positions), 4 * len(positions) ** 0.5)
+        likeness > max(ALIAS_LIKENESS * len(positions), 4 * np.linalg.norm(weights))
     )
     found = np.column_stack([fft.fftfreq(size[0])[rows], columns / size[1]])
     # The outline of the sampled region makes the peak at zero wide.
