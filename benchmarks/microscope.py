@@ -122,7 +122,10 @@ def simulate(name, path):
         potential = abtem.Potential(shaken, gpts=GRID, slice_thickness=4).build(lazy=False)
         projected += weight * potential.array.sum(axis=0).T * abtem.core.energy.energy2sigma(volts)
         built = abtem.SMatrix(
-            volts, setting.semiangle_mrad, potential=potential, downsample=False
+            energy=volts,
+            semiangle_cutoff=setting.semiangle_mrad,
+            potential=potential,
+            downsample=False,
         ).build(lazy=False)
         _add_frames(means, weight, built, setting, offset_a)
     core, tail = (ndimage.gaussian_filter1d(np.eye(SENSOR, dtype="f4"), s) for s in (0.7, 6))
