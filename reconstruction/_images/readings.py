@@ -1,6 +1,7 @@
 """What the detectors and the phase read in a method's result."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sparse4d.reconstruction._images.edges import faded
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.wdd_exact import exact_wave
+from sparse4d.reconstruction._images.wdd_reduced import ReducedWdd
 from sparse4d.reconstruction._images.wigner import Frequencies, Probe
 from sparse4d.reconstruction._methods import interpolate
 from sparse4d.reconstruction._methods.method import Recovered
@@ -38,6 +40,8 @@ class Wave:
     measured: Array | None = None
     predicted: Array | None = None
     """(the phase's detectors, held out): what they read, and what the other frames predict."""
+    in_focus: float = 0
+    """The share that comes from a model's frames under a perfect lens."""
 
 
 def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Readings:
@@ -75,19 +79,40 @@ def object_wave(
         return Wave(wave, readings.measured[own][:, held_out], readings.predicted[own])
     measured = frames.each(wdd.read)
 
-    def share(part: slice) -> Array:
-        images = recovered.project(xp.asarray(wdd.weights(part)), measured[:, part])
-        return wdd.spectrum(faded(images, coverage), part.start, top)
+    def read(part: slice) -> Array:
+        return recovered.project(xp.asarray(wdd.weights(part)), measured[:, part])
 
-    image_bytes = 4 * _IMAGE_COPIES * THREADS * (np.prod(shape) + frames.shape[1])
+    focused = recovered.in_focus
     most = recovered.detectors_at_once if xp is np else measured.shape[1]
-    at_once = int(np.clip(work.budget_bytes // image_bytes, 1, most))
-    parts, spectrum = spans(measured.shape[1], at_once), 0
-    for done, made in enumerate(stream(share, parts, xp), 1):
-        spectrum += made
-        work.progress(done / len(parts))
-    wave = wdd.frequencies.object_wave(spectrum)
+    wave = _deconvolved(wdd, read, most, samples, work.during(0, 0.5) if focused else work)
+    if focused:
+        lens = {"defocus_nm": 0.0, "aberrations": {}}
+        tuned = replace(imager, calibration=known.model_copy(update=lens)).wdd
+
+        def read_in_focus(part: slice) -> Array:
+            return focused.project(xp.asarray(tuned.weights(part)))
+
+        sharper = _deconvolved(tuned, read_in_focus, most, samples, work.during(0.5, 1))
+        wave += np.float32(focused.share) * (sharper - wave)
     if readings.predicted is None:
         return Wave(wave)
     predicted = recovered.predict_held_out(xp.asarray(wdd.weights()), measured)
-    return Wave(wave, measured[held_out].T, predicted)
+    return Wave(wave, measured[held_out].T, predicted, focused.share if focused else 0)
+
+
+def _deconvolved(
+    wdd: ReducedWdd, read: Callable[[slice], Array], most: int, samples: Samples, work: Workspace
+) -> Array:
+    """`read` gives the images of at `most` so many of the phase's detectors at a time."""
+    coverage, count = samples.coverage, wdd.basis.shape[1]
+
+    def share(part: slice) -> Array:
+        return wdd.spectrum(faded(read(part), coverage), part.start, coverage.rows.start)
+
+    values = np.prod(wdd.frequencies.scan_shape) + samples.frames.shape[1]
+    at_once = int(np.clip(work.budget_bytes // (4 * _IMAGE_COPIES * THREADS * values), 1, most))
+    parts, spectrum = spans(count, at_once), 0
+    for done, made in enumerate(stream(share, parts, work.xp), 1):
+        spectrum += made
+        work.progress(done / len(parts))
+    return wdd.frequencies.object_wave(spectrum)

@@ -1,6 +1,6 @@
 """What a method's module offers, and what its result does."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any, NamedTuple, Protocol
 
@@ -25,6 +25,15 @@ class OwnImage(NamedTuple):
     unit: str
 
 
+class InFocus(NamedTuple):
+    """The frames that a perfect lens would have given. WDD makes a sharper phase from those."""
+
+    share: float
+    """How far they are to be believed, from 0 to 1."""
+    project: Callable[[Array], Array]
+    """From weights (pixels, J) to the detectors' images."""
+
+
 class Recovered(Protocol):
     """An estimate of every frame on `samples.shape`. Inherit from it to get the defaults.
 
@@ -40,6 +49,7 @@ class Recovered(Protocol):
     """On a processor, the most for one call of `project`. More would leave the cache."""
     warnings: tuple[str, ...] = ()
     fit: Fit | None = None
+    in_focus: InFocus | None = None
 
     def project(self, weights: Array, measured: Array) -> Array:
         """Return (J, rows, columns): the detectors' images."""

@@ -98,7 +98,7 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
     if not errors.sum() > 0:
         return None
     width_nm, width = probe_width(samples.calibration)
-    wide = min(width / WIDE_PROBE, 1)
+    wide = min(width / WIDE_PROBE, 1) * (1 - wave.in_focus)
     as_missing = checks.as_missing(errors)
     dropped = DROPPED * checks.fine_share_missed() * as_missing if wide else 0
     errors *= (1 - wide) * SCALE * as_missing**WEIGHT_OF_MISSING + wide * (WIDE_SCALE + dropped)

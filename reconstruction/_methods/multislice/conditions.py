@@ -19,8 +19,9 @@ STRIDES = np.array([1] * 8 + [1.5, 0.5, 1, 0.1], np.float32)
 
 SLICE_DEPTHS = 0.25  # the most that a slice spans of the probe's depth
 FEWEST_SLICES, MOST_SLICES = 2, 24
-# A microscope is set up so that its source is about as wide as diffraction makes the probe.
-USUAL_SOURCE = 0.16  # wavelengths over the semi-angle
+# A field emitter's image is 0.06 nm wide at half its height, or else as wide as its user finds
+# fitting beside diffraction: between these many wavelengths over the semi-angle.
+USUAL_SOURCE_NM, USUAL_SOURCES = 0.025, (0.1, 0.3)
 USUAL_FOCAL_SPREAD_NM = 1.0
 USUAL_BLUR = 0.05
 # The lens that frames show is that near the top: further down, the probe has lost its shape.
@@ -49,7 +50,7 @@ class Conditions:
 
     @classmethod
     def usual(cls, sampling: Sampling, thickness_nm: float) -> Self:
-        source_nm = USUAL_SOURCE / sampling.aperture_per_nm
+        source_nm = float(np.clip(USUAL_SOURCE_NM, *np.divide(USUAL_SOURCES, sampling.aperture_per_nm)))
         spread = math.pi * USUAL_FOCAL_SPREAD_NM / sampling.depth_nm
         lens = np.zeros(LENS.stop)
         lens[0] = -math.pi * max(thickness_nm / sampling.depth_nm / 2 - SEEN_DEPTHS, 0)

@@ -63,6 +63,10 @@ class ExposureReader:
         variance = self._binned(self.samples.variance) * self.electrons_a_count**2
         return LEAST_BACKGROUND + max(float(np.median(variance - self.mean)), 0)
 
+    @cached_property
+    def deviation(self) -> Matrix:
+        return np.asarray(np.sqrt(self.mean + self.background), np.float32)
+
     def read(self, chosen: Indices, held_out: Indices) -> Exposures:
         """Both are numbers of the samples' frames."""
         samples, frames, xp = self.samples, self.samples.frames, self.samples.frames.xp

@@ -5,32 +5,49 @@ only the leading components of its frames are kept. A regression on the measured
 each component its pattern on the detector's own pixels, those beyond the model's reach included.
 """
 
-from dataclasses import dataclass
-from typing import Self
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft, sparse
 
-from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._device import Array, module_of, scipy_module, to_host
+from sparse4d.reconstruction._methods.multislice.conditions import Conditions
 from sparse4d.reconstruction._methods.multislice.exposures import ExposureReader
 from sparse4d.reconstruction._methods.multislice.model import Camera, Model
 from sparse4d.reconstruction._numerics.linear import orthonormal, principal_axes
 from sparse4d.reconstruction._numerics.slices import Indices, spans
 from sparse4d.reconstruction._numerics.workspace import Workspace
 
-PASSED_BY_SOURCE = 0.31  # cycles over its deviation: beyond them it leaves under 15 % of a contrast
 TAPS, MARGIN = 4, 2  # nodes: on each side of a position, and around the scan
 FEWEST_COMPONENTS, MOST_COMPONENTS, LEFT_OUT = 16, 384, 1e-3
-MOST_LEARNED_FROM = 768  # frames
+SHOWN_FRAMES, FOCUSED_FRAMES = 768, 192  # a focused probe's frames have fewer components
+MOST_LEARNED_FROM = 4096  # frames
 PIECE_VALUES = 1 << 18  # few enough for a cancel to be heard between pieces
-PATTERN_DOUBT = 0.3  # how far a component's true pattern may be from the model's
+PATTERN_DOUBT = 0.7  # how far a component's true pattern may be from the model's
 
 
-def node_weights(nodes: NDArray[np.floating], count: int) -> NDArray[np.float32]:
-    """Return (n, count): Lanczos interpolation at places that are counted in nodes."""
-    apart = nodes[:, None] - np.arange(count)
-    weights = np.sinc(apart) * np.sinc(apart / TAPS) * (np.abs(apart) < TAPS)
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+def _taps(places: NDArray[Any], count: int) -> tuple[Indices, NDArray[np.float32]]:
+    """Return the nodes around `places`, which count from the scan's edge, and Lanczos' weights."""
+    taps = np.floor(places).astype(np.intp)[:, None] + np.arange(1 - TAPS, 1 + TAPS)
+    weights = np.sinc(places[:, None] - taps) * np.sinc((places[:, None] - taps) / TAPS)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.clip(taps + MARGIN, 0, count - 1), weights.astype(np.float32)
+
+
+def scores_at(nodes: Array, places: NDArray[Any]) -> Array:
+    """Return (n, components) at `places` (n, 2)."""
+    xp, (count, rows, columns) = module_of(nodes), nodes.shape
+    (down, by_row), (across, by_column) = _taps(places[:, 0], rows), _taps(places[:, 1], columns)
+    taps = (down[:, :, None] * columns + across[:, None]).reshape(len(places), -1)
+    weights = (by_row[:, :, None] * by_column[:, None]).reshape(len(places), -1)
+    needed, where = np.unique(taps, return_inverse=True)
+    starts = np.arange(len(places) + 1) * taps.shape[1]
+    matrix = sparse.csr_matrix((weights.ravel(), where.ravel(), starts), (len(places), len(needed)))
+    values = xp.take(nodes.reshape(count, -1), xp.asarray(needed), axis=1)
+    return scipy_module(xp, "sparse").csr_matrix(matrix) @ xp.ascontiguousarray(values.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,52 +67,104 @@ class Prediction:
         return down @ coarse @ across.T
 
     def patterns(self, positions: Indices) -> Array:
-        xp = module_of(self.nodes)
-        scores = xp.empty((len(positions), len(self.nodes)), np.float32)
-        for row in np.unique(positions[:, 0]):
-            chosen = np.flatnonzero(positions[:, 0] == row)
-            first = max(int(row / self.spacing) + MARGIN - TAPS, 0)
-            near = slice(first, first + 2 * TAPS + 1)
-            line = (self._along(np.array([row]), 0)[:, near] @ self.nodes[:, near])[:, 0]
-            scores[xp.asarray(chosen)] = self._along(positions[chosen, 1], 1) @ line.T
-        return scores @ self.basis
+        return scores_at(self.nodes, positions / self.spacing) @ self.basis
 
     def _along(self, steps: Indices, axis: int) -> Array:
-        weights = node_weights(steps / self.spacing + MARGIN, self.nodes.shape[1 + axis])
-        return module_of(self.nodes).asarray(weights)
+        count = self.nodes.shape[1 + axis]
+        taps, weights = _taps(steps / self.spacing, count)
+        matrix = np.zeros((len(steps), count), np.float32)
+        np.add.at(matrix, (np.arange(len(steps))[:, None], taps), weights)
+        return module_of(self.nodes).asarray(matrix)
 
-    @classmethod
-    def of(cls, model: Model, blind: Model, reader: ExposureReader, work: Workspace) -> Self:
-        xp, samples, sampling = work.xp, reader.samples, reader.sampling
-        finest = min(2 * sampling.aperture_per_nm, PASSED_BY_SOURCE / model.conditions.source_nm)
-        spacing = max(1, 0.5 / finest / sampling.step_nm)
-        counts = [int(np.ceil((side - 1) / spacing)) + 1 + 2 * MARGIN for side in samples.shape]
-        grid = (np.indices(counts).reshape(2, -1).T - MARGIN) * spacing
-        deviation = np.sqrt(reader.mean + reader.background)
-        mean, scale = xp.asarray(reader.mean), xp.asarray(1 / deviation)
 
-        def contrasts(camera: Camera, positions: NDArray[np.floating], ways: Array = None) -> Array:
-            pieces = []
-            for part in spans(len(positions), max(1, PIECE_VALUES // sampling.window**2)):
-                frames = (camera(sampling.places(positions[part])) - mean) * scale
-                frames = frames.reshape(len(frames), -1)
-                pieces.append(frames if ways is None else frames @ ways)
-                work.progress(part.stop / len(grid) if positions is grid else 0)
-            return xp.concatenate(pieces)
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    reader: ExposureReader
+    work: Workspace
 
-        camera, taught = (
-            Camera(model, xp),
-            samples.seen[:: -(-len(samples.seen) // MOST_LEARNED_FROM)],
-        )
-        known = contrasts(camera, samples.positions[taught])
-        largest = max(len(grid), samples.frames.shape[1])
-        ways = _leading_ways(known, max(work.budget_bytes // (8 * largest), FEWEST_COMPONENTS))
-        basis = _on_pixels(ways.T.reshape(-1, *deviation.shape) / scale, reader)
-        basis = _regressed(basis, known @ ways, taught, reader)
+    def as_measured(self, model: Model, blind: Model) -> Prediction:
+        """`blind` is the model before it saw the held-out frames."""
+        samples, xp, spacing = self.reader.samples, self.work.xp, self._spacing
+        ways, nodes = self._components(model, SHOWN_FRAMES)
+        taught = samples.seen[:: -(-len(samples.seen) // MOST_LEARNED_FROM)]
+        scores = scores_at(nodes[:-1], samples.positions[taught] / spacing)
+        basis = _regressed(_on_pixels(ways, self.reader), scores, taught, self.reader)
         checks = samples.positions[samples.held_out]
-        held_out = contrasts(Camera(blind, xp), checks, ways).T
-        nodes = _with_ones(contrasts(camera, grid, ways).T)
-        return cls(nodes.reshape(-1, *counts), spacing, basis, _with_ones(held_out))
+        before, after = (self._contrasts(Camera(m, xp), checks, ways) for m in (blind, model))
+        held_out = scores_at(nodes[:-1], checks / spacing) + before - after
+        return Prediction(nodes, spacing, basis, _with_ones(held_out.T))
+
+    def in_focus(self, model: Model) -> Prediction:
+        """Return the frames that a lens without any fault would have given."""
+        samples, xp = self.reader.samples, self.work.xp
+        perfect = model.sampling.known.model_copy(update={"defocus_nm": 0, "aberrations": {}})
+        usual = Conditions.usual(model.sampling, model.conditions.thickness_nm)
+        model = replace(
+            model,
+            sampling=replace(model.sampling, known=perfect),
+            conditions=replace(model.conditions, lens=usual.lens),
+        )
+        ways, nodes = self._components(model, FOCUSED_FRAMES)
+        mean = xp.asarray(samples.mean.reshape(1, -1))
+        basis = xp.vstack([_on_pixels(ways, self.reader), mean])
+        return Prediction(nodes, self._spacing, basis, basis[:, :0])
+
+    @property
+    def _spacing(self) -> float:
+        return max(1, 0.5 / (self.reader.samples.band_limit or 1))
+
+    @property
+    def _counts(self) -> list[int]:
+        sides = self.reader.samples.shape
+        return [math.ceil((side - 1) / self._spacing) + 1 + 2 * MARGIN for side in sides]
+
+    def _components(self, model: Model, shown: int) -> tuple[Array, Array]:
+        """Return the leading ways among so many of its frames, and their scores at the nodes."""
+        xp, spacing, counts, blur = self.work.xp, self._spacing, self._counts, 0.0
+        if spacing > 1:  # The nodes hold every detail, so one mode and a blur do for all the modes.
+            blur = model.conditions.source_nm / (spacing * model.sampling.step_nm)
+            model = replace(
+                model, conditions=replace(model.conditions, source_nm=0, focal_spread=0)
+            )
+        camera, positions = Camera(model, xp), self.reader.samples.positions
+        ways = self._leading_ways(
+            self._contrasts(camera, positions[:: -(-len(positions) // shown)])
+        )
+        grid = (np.indices(counts).reshape(2, -1).T - MARGIN) * spacing
+        nodes = _with_ones(self._contrasts(camera, grid, ways).T).reshape(-1, *counts)
+        down, across = (xp.asarray(_gaussian(count, blur)) for count in counts)
+        return ways, down @ nodes @ across.T
+
+    def _contrasts(self, camera: Camera, positions: NDArray[Any], ways: Array = None) -> Array:
+        """Return the frames less the mean, over their noise, or their scores along `ways`."""
+        reader, xp, pieces = self.reader, self.work.xp, []
+        mean, deviation = xp.asarray(reader.mean), xp.asarray(reader.deviation)
+        for part in spans(len(positions), max(1, PIECE_VALUES // reader.sampling.window**2)):
+            frames = (camera(reader.sampling.places(positions[part])) - mean) / deviation
+            frames = frames.reshape(len(frames), -1)
+            pieces.append(frames if ways is None else frames @ ways)
+            self.work.progress(part.stop / math.prod(self._counts))
+        return xp.concatenate(pieces)
+
+    def _leading_ways(self, frames: Array) -> Array:
+        """Return orthonormal (bins, components) that span all but `LEFT_OUT` of their power."""
+        largest = max(math.prod(self._counts), self.reader.samples.frames.shape[1])
+        room = max(self.work.budget_bytes // (8 * largest), FEWEST_COMPONENTS)
+        shape = len(frames), min(room, MOST_COMPONENTS, *frames.shape)
+        mixtures = self.work.xp.asarray(np.random.default_rng(0).standard_normal(shape, np.float32))
+        ways = orthonormal(frames.T @ mixtures)
+        turn, lengths = principal_axes(frames @ ways)
+        left = np.cumsum(to_host(lengths)[::-1] ** 2)
+        return (
+            ways @ turn[:, : max((left > LEFT_OUT * left.max(initial=0)).sum(), FEWEST_COMPONENTS)]
+        )
+
+
+def _gaussian(count: int, deviation: float) -> NDArray[np.float32]:
+    """Return the matrix that blurs a row of nodes, even by less than one of them."""
+    kept = np.exp(-0.5 * (np.pi * deviation * np.arange(count) / count) ** 2)
+    cosines = fft.dct(np.eye(count), axis=0, norm="ortho")
+    return np.asarray(cosines.T * kept @ cosines, np.float32)
 
 
 def _with_ones(rows: Array) -> Array:
@@ -103,25 +172,14 @@ def _with_ones(rows: Array) -> Array:
     return xp.concatenate([rows, xp.ones((1, rows.shape[1]), np.float32)])
 
 
-def _leading_ways(frames: Array, most: int) -> Array:
-    """Return orthonormal (bins, components) that span all but `LEFT_OUT` of the frames' power."""
-    xp, count = module_of(frames), min(most, MOST_COMPONENTS, *frames.shape)
-    mixtures = xp.asarray(
-        np.random.default_rng(0).standard_normal((len(frames), count), np.float32)
-    )
-    ways = orthonormal(frames.T @ mixtures)
-    turn, lengths = principal_axes(frames @ ways)
-    left = xp.cumsum(lengths[::-1] ** 2)
-    return ways @ turn[:, : max(int((left > LEFT_OUT * left[-1]).sum()), FEWEST_COMPONENTS)]
-
-
-def _on_pixels(patterns: Array, reader: ExposureReader) -> Array:
+def _on_pixels(ways: Array, reader: ExposureReader) -> Array:
     """Share each bin's electrons among its pixels as the mean frame does."""
-    xp, rows, columns = module_of(patterns), reader.sampling.rows, reader.sampling.columns
+    xp, rows, columns = module_of(ways), reader.sampling.rows, reader.sampling.columns
+    patterns = ways.T.reshape(-1, *reader.mean.shape) * xp.asarray(reader.deviation)
     around = rows.spreads @ reader.mean @ columns.spreads.T
     shares = reader.samples.mean.clip(0) / np.where(around > 0, around, np.inf)
     spread = xp.asarray(rows.spreads) @ patterns @ xp.asarray(columns.spreads.T)
-    return (spread * xp.asarray(shares, np.float32)).reshape(len(patterns), -1)
+    return (spread * xp.asarray(shares, np.float32)).reshape(len(patterns), shares.size)
 
 
 def _regressed(basis: Array, scores: Array, taught: Indices, reader: ExposureReader) -> Array:

@@ -17,7 +17,7 @@ from sparse4d.reconstruction._methods.multislice.pictures import (
     projected_phase,
     quality_of,
 )
-from sparse4d.reconstruction._methods.multislice.prediction import Prediction
+from sparse4d.reconstruction._methods.multislice.prediction import Predictor
 from sparse4d.reconstruction._methods.multislice.result import IMAGE, Blend, Blended, Findings
 from sparse4d.reconstruction._methods.multislice.sampling import Sampling
 from sparse4d.reconstruction._methods.multislice.shares import Shares
@@ -87,9 +87,12 @@ class _Maker:
         )
         standard = work.image_weights()
         if len(samples.held_out) and standard is not None:
-            prediction = Prediction.of(model, fitted.blind, self.reader, work)
+            predictor = Predictor(self.reader, work)
+            prediction = predictor.as_measured(model, fitted.blind)
             shares = Shares.weigh(prediction, self.inpainted, samples, standard)
-            blend = Blend(prediction, shares) if shares.overall else None
+            if shares.overall:
+                in_focus = predictor.in_focus(model) if model.sampling.terms else None
+                blend = Blend(prediction, shares, in_focus)
         findings = Findings(fit=wording.summary(model, shares, passes, seconds))
         if fitted.halves:
             quality = quality_of(fitted.halves, model.sampling.places(samples.positions))

@@ -1,6 +1,7 @@
 """The model's frames blended with `joint`'s, and how that is saved."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sparse4d._report import Fit, Quality
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array, to_host
 from sparse4d.reconstruction._methods import linear
-from sparse4d.reconstruction._methods.method import OwnImage, Recovered, State
+from sparse4d.reconstruction._methods.method import InFocus, OwnImage, Recovered, State
 from sparse4d.reconstruction._methods.multislice.prediction import Prediction
 from sparse4d.reconstruction._methods.multislice.shares import Shares
 from sparse4d.reconstruction._numerics.slices import Indices
@@ -34,6 +35,7 @@ class Findings(Model):
 class Blend:
     prediction: Prediction
     shares: Shares
+    in_focus: Prediction | None
 
 
 class Blended(Recovered):
@@ -52,6 +54,9 @@ class Blended(Recovered):
         if blend:
             self.carried_noise += blend.shares.overall * (MODEL_CARRIES - joint.carried_noise)
             self._read = samples.frames.measure(to_host(blend.shares.detectors))
+        if blend and blend.in_focus:
+            images = partial(blend.in_focus.images, shape=samples.shape)
+            self.in_focus = InFocus(blend.shares.rest, images)
 
     def project(self, weights: Array, measured: Array) -> Array:
         if not self._blend:
@@ -94,9 +99,9 @@ class Blended(Recovered):
         own = {"findings": np.array(self._findings.model_dump_json()), **self._pictures}
         if self._pictures:
             own["slices"] = own["slices"][0]  # they are alike
-        if self._blend:
-            fields = vars(self._blend.prediction) | vars(self._blend.shares)
-            own |= {name: to_host(value) for name, value in fields.items()}
+        for part, fields in vars(self._blend).items() if self._blend else ():
+            if fields:
+                own |= {f"{part}_{name}": to_host(value) for name, value in vars(fields).items()}
         return self._joint.state() | {PREFIX + name: value for name, value in own.items()}
 
 
@@ -107,12 +112,12 @@ def restore(state: State, samples: Samples) -> Recovered:
         pictures = {name: own[name] for name in (IMAGE, *PARTS)}
         shape = findings.fit.slices, *own["slices"].shape
         pictures["slices"] = np.broadcast_to(own["slices"], shape)
-    if "nodes" in own:
 
-        def fields(kind: type) -> dict[str, Any]:
-            values = {name: own[name] for name in kind.__annotations__}
-            xp = samples.frames.xp
-            return {name: xp.asarray(v) if v.ndim else float(v) for name, v in values.items()}
+    def fields(part: str) -> dict[str, Any]:
+        values = {n.removeprefix(f"{part}_"): own[n] for n in own if n.startswith(f"{part}_")}
+        return {n: samples.frames.xp.asarray(v) if v.ndim else float(v) for n, v in values.items()}
 
-        blend = Blend(Prediction(**fields(Prediction)), Shares(**fields(Shares)))
+    if prediction := fields("prediction"):
+        in_focus = Prediction(**found) if (found := fields("in_focus")) else None
+        blend = Blend(Prediction(**prediction), Shares(**fields("shares")), in_focus)
     return Blended(samples, linear.restore(state, samples), findings, pictures, blend)
