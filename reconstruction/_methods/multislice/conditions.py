@@ -50,7 +50,8 @@ class Conditions:
 
     @classmethod
     def usual(cls, sampling: Sampling, thickness_nm: float) -> Self:
-        source_nm = float(np.clip(USUAL_SOURCE_NM, *np.divide(USUAL_SOURCES, sampling.aperture_per_nm)))
+        bounds_nm = np.divide(USUAL_SOURCES, sampling.aperture_per_nm)
+        source_nm = float(np.clip(USUAL_SOURCE_NM, *bounds_nm))
         spread = math.pi * USUAL_FOCAL_SPREAD_NM / sampling.depth_nm
         lens = np.zeros(LENS.stop)
         lens[0] = -math.pi * max(thickness_nm / sampling.depth_nm / 2 - SEEN_DEPTHS, 0)
