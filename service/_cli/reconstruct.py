@@ -178,7 +178,7 @@ def _opened(
         settings = changed(stored.settings, settings.model_dump(exclude_unset=True))
         yield (
             _Input(stored.measurement, optics.over(stored.optics), settings, stored.provenance),
-            (),
+            stored.warnings,
         )
         return
     with open_recording(path, options, pass_number) as recording:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d._api import PlanStatus, ReconstructionStatus
+from sparse4d._counters import full_bins_warning
 from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement, VisitingOrder
 from sparse4d._optics import Optics
@@ -16,7 +17,7 @@ from sparse4d._scan import Scan, allowed_mask, grid_shape, is_confined
 from sparse4d._settings import Settings
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.pass_index import PassIndex
-from sparse4d.service._store.records import ReconstructionRecord, Setup
+from sparse4d.service._store.records import ReconstructionRecord, Setup, StatusRecord
 
 _HOLD_BYTES = 64 * 2**20  # frames below this are read once rather than slice by slice
 
@@ -27,6 +28,7 @@ class Stored:
     optics: Optics
     settings: Settings
     provenance: dict[str, Any]
+    warnings: tuple[str, ...]
 
 
 def load_stored(path: Path, pass_number: int | None = None) -> Stored | None:
@@ -45,7 +47,16 @@ def load_stored(path: Path, pass_number: int | None = None) -> Stored | None:
     newest = folder.newest_reconstruction()
     origin = provenance(setup, newest, pass_number or 0)
     del origin["settings"], origin["optics"]  # the caller may change both
-    return Stored(measurement, newest.optics, newest.settings, origin)
+    return Stored(measurement, newest.optics, newest.settings, origin, _warnings(folder))
+
+
+def _warnings(folder: AcquisitionFolder) -> tuple[str, ...]:
+    """Return what the sender saw, and the stored frames no longer show."""
+    try:
+        full_at = StatusRecord.read(folder.status).full_at
+    except (OSError, ValueError):  # the frames do not need the status
+        return ()
+    return (full_bins_warning(full_at),) if full_at else ()
 
 
 def _find(path: Path) -> AcquisitionFolder | None:
