@@ -61,6 +61,12 @@ def test_every_image_and_pattern_matches_the_cpus(gpu, method):
     assert_close(found.patterns(row), expected.patterns(row), tolerance)
 
 
+def test_a_region_matches_the_cpus(gpu):
+    scan = small_scan()
+    scan = replace(scan, region=np.indices(scan.scan_shape).sum(axis=0) > 16)
+    assert_same_images(*both(scan, settings("interpolate")))
+
+
 def test_per_pixel_matches_the_cpus(gpu):
     scan = small_scan()
     scan = replace(scan, frames=scan.frames[:, 3:13:7, 4:14:7], grid=recorded_grid((2, 2)))
