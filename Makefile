@@ -13,7 +13,7 @@ export SPARSE4D_PEERS_PYTHON ?= $(CURDIR)/.venv-peers/bin/python
 export SPARSE4D_PY4DSTEM_PYTHON ?= $(CURDIR)/.venv-py4dstem/bin/python
 endif
 
-.PHONY: demo serve test lint peers constraints openapi environment test-environment
+.PHONY: demo serve test lint peers constraints openapi reference environment test-environment
 
 demo: environment
 	$(BIN)/sparse4d acquire --probe-ratio 0.0625 --detector-factor 4 --out demo
@@ -47,6 +47,9 @@ constraints: $(BIN)/uv
 openapi: environment
 	$(BIN)/python -c 'import json; from sparse4d.service._api.app import make_app; \
 		print(json.dumps(make_app(None).openapi(), indent=1))' > docs/openapi.json
+
+reference: environment
+	$(BIN)/python docs/make_reference.py
 
 environment: $(BIN)/uv
 	$(INSTALL) --editable .

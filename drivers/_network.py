@@ -16,9 +16,9 @@ Setting = bool | int | float | str
 
 class NetworkOptions(Model):
     host: Host = "127.0.0.1"
-    """The camera's computer: a name or an IPv4 address, without a scheme or a port."""
+    """Its computer's name or IPv4 address, without a scheme or a port."""
     timeout_s: float = Field(5, gt=0, le=600)
-    """How long the camera may take to answer a request."""
+    """How long it may take to answer."""
 
 
 def connect(

@@ -29,17 +29,26 @@ Seconds = Annotated[float, Field(gt=0, le=86_400)]
 
 class Limits(Model):
     fluence_e_nm2: float | None = Field(None, gt=0)
+    """Plans above this fluence are refused."""
     silence_s: Seconds = 10
+    """A scan with no frame for this long, plus two dwells, ends as incomplete."""
     gap_wait_s: Seconds = 5
+    """How long lost frames may follow a scan's end."""
     armed_s: Seconds = 300
+    """How long an armed camera waits for its first frame."""
     min_free_bytes: int = Field(256 * 2**20, ge=0)
+    """A plan has to leave this much disk free. At half of it, a running scan is stopped."""
     requests_per_second: float = Field(1000, ge=1)
+    """For each caller's address, with bursts of two seconds' worth."""
     event_streams: int = Field(64, ge=1)
+    """How many may be open at once."""
 
 
 class Tls(Model):
     certificate: Path
+    """The certificate file, for https."""
     key: Path
+    """Its key file."""
 
 
 class DriverTable(Model):
@@ -48,6 +57,7 @@ class DriverTable(Model):
     model_config = ConfigDict(extra="allow")
 
     driver: str
+    """A built-in driver's name, or one that another package registers."""
 
     @property
     def options(self) -> dict[str, Any]:
@@ -61,9 +71,13 @@ class DetectorConfig(DriverTable):
     remote: bool = False
     """Its driver runs elsewhere, under `sparse4d driver`."""
     dwell_ms: float | None = Field(None, ge=1e-6, le=600_000)
+    """The dwell of plans that name none."""
     dark: Path | None = None
+    """A file with the dark reference of the whole sensor."""
     gain: Path | None = None
+    """A file with its gain reference."""
     optics: Optics = Optics()
+    """A table that overrides `[optics]` for this camera."""
 
     @property
     def driven(self) -> bool:
@@ -87,16 +101,25 @@ class DetectorConfig(DriverTable):
 
 class Config(Model):
     host: str = Field("127.0.0.1", min_length=1)
+    """The address to listen on. Any but loopback needs keys."""
     port: Port = 8000
+    """The port of the page and the API."""
     stream_port: Port = 0
+    """The port for frames; 0 takes a free one."""
     data_dir: Path = Path("sparse4d-data")
+    """Where acquisitions are kept: on a local disk, for one service at a time."""
     keys_dir: Path | None = None
+    """A folder that `sparse4d keys` has made."""
     tls: Tls | None = None
     allowed_hosts: tuple[str, ...] = ()
+    """Further names by which callers may address the service."""
     device: str = "auto"
+    """auto, cpu, cuda or cuda:N."""
     scheduler: str | None = None
+    """A Dask scheduler's address, or 'local'."""
     limits: Limits = Limits()
     optics: Optics = Optics()
+    """A table with the keys under Optics. A replay keeps its file's."""
     detectors: dict[Name, DetectorConfig] = {}
     scanners: dict[Name, DriverTable] = {}
     microscope: MicroscopeOptions | None = None

@@ -10,6 +10,7 @@ Key = Annotated[str, Field(pattern=r"^\w+(/\w+)*$", max_length=100)]
 
 class DectrisOptions(NetworkOptions):
     port: Port = 80
+    """SIMPLON's port."""
     api_version: str = Field("1.8.0", pattern=r"^\d+\.\d+\.\d+$")
     stream: Literal["auto", "v1", "v2"] = "auto"
     """`auto` takes V2 where the detector has it."""
@@ -20,10 +21,10 @@ class DectrisOptions(NetworkOptions):
     channel: str | None = None
     """Which channel of stream V2 to keep. By default the first."""
     trigger: Literal["exts", "exte", "ints"] = "exts"
-    """A pulse starts each frame; or each lasts while the line is high; or the camera is timed."""
+    """exts: a pulse starts each frame. exte: it lasts while the line is high. ints: no trigger."""
     compression: Literal["bslz4", "lz4", "none"] = "bslz4"
     roi_bit_depth: Literal[8, 16] | None = None
-    """For a band of rows. By default, whatever the camera is set to."""
+    """For a band of rows; the top speed needs 8. By default, as the camera is set."""
     sensor: Shape | None = None
     """(rows, columns) of the whole sensor, where it cannot be told from a band."""
     settings: dict[Key, Setting] = {}

@@ -23,29 +23,35 @@ class NidaqOptions(Model):
     timeout_s: float = Field(5, gt=0, le=600)
     """How long that server may take to answer."""
     x_volts: tuple[Volts, Volts]
-    """At the left and the right edge. No output ever lies outside them."""
+    """The voltages at the left and the right edge, which are never exceeded."""
     y_volts: tuple[Volts, Volts]
-    """At the top and the bottom edge."""
+    """Those at the top and the bottom edge."""
     park_volts: tuple[Volts, Volts] | None = None
-    """(X, Y) outside a scan. By default the top left corner."""
+    """(X, Y) between scans. By default the top left corner."""
     x_output: Number = 0
+    """The analogue output for X."""
     y_output: Number = 1
+    """The one for Y."""
     field_fraction: float = Field(1, gt=0, le=1)
     """The share of the range that the scan's longer side spans."""
     rotation_deg: float = Field(0, ge=-360, le=360)
     """Turns the scan about its centre, from +x towards +y."""
     blanker_line: Number
-    """A line of port 0."""
+    """The blanker's line of port 0."""
     blanked_level: Literal["high", "low"]
+    """The blanker line's level that blanks."""
     clock: Literal["generator", "camera"] = "generator"
+    """Which of the two times the scan."""
     trigger_line: Number = 0
-    """High for the dwell at each position."""
+    """The trigger's line, high for the dwell at each position."""
     settle_us: float = Field(50, ge=0.1, le=1e5)
-    """From each move to its trigger."""
+    """The wait between each move and its trigger."""
     blank_while_settling: bool = False
+    """Saves that dose, if the blanker is fast enough."""
     clock_terminal: str = Field("PFI0", pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")
+    """The input for the camera's clock."""
     clock_edge: Literal["rising", "falling"] = "rising"
-    """The one with which the camera begins a frame."""
+    """The edge with which the camera begins a frame."""
     watchdog_s: float = Field(2, ge=0, le=30)
     """The card blanks if the driver is silent for this long. 0 is for a card that cannot."""
 

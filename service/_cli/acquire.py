@@ -29,7 +29,7 @@ def acquire(
     ] = None,
     config: ConfigFile = None,
     repeats: Annotated[int, Option(help="How many passes, each with fresh positions.")] = 1,
-    label: Annotated[str, Option(help="A note to keep with it.")] = "",
+    label: Annotated[str, Option(help="A name for the acquisition.")] = "",
     save_cube: Annotated[bool, Option("--save-cube", help="Also write cube.emd.")] = False,
     device: WorkerDevice = None,
     scheduler: Scheduler = None,

@@ -11,8 +11,10 @@ _raw = panel("Raw files")
 
 
 def _file_options(
-    scan: Annotated[str | None, _file("The recorded scan's grid.", metavar="RxC")] = None,
-    positions: Annotated[Path | None, _file("Each frame's position: text or .npy.")] = None,
+    scan: Annotated[str | None, _file("The grid, without flyback frames.", metavar="RxC")] = None,
+    positions: Annotated[
+        Path | None, _file("Each frame's position; for a 4D file, the frames to use.")
+    ] = None,
     axis_order: Annotated[str | None, _file("row,col or x,y, if no header says.")] = None,
     recorded_factor: Annotated[
         int, _file("Frames hold every F-th row and column.", metavar="F")

@@ -92,12 +92,16 @@ def _optics(
     voltage_kv: Annotated[float | None, _optic("Accelerating voltage.")] = None,
     semiangle_mrad: Annotated[float | None, _optic("Convergence semi-angle.")] = None,
     scan_step_nm: Annotated[float | None, _optic("Distance between grid positions.")] = None,
-    detector_pixel_mrad: Annotated[float | None, _optic("One pixel of the full sensor.")] = None,
-    probe_current_pa: Annotated[float | None, _optic("Needed for the fluence.")] = None,
+    detector_pixel_mrad: Annotated[
+        float | None, _optic("The angle of one pixel of the full sensor.")
+    ] = None,
+    probe_current_pa: Annotated[float | None, _optic("The probe current, for the fluence.")] = None,
     centre: Annotated[str | None, _optic("Optical axis on the sensor.", metavar="ROW,COL")] = None,
-    disc_radius_px: Annotated[float | None, _optic("Bright-field disc on the sensor.")] = None,
-    rotation_deg: Annotated[float | None, _optic("From the detector onto the scan axes.")] = None,
-    flip: Annotated[bool | None, _optic("Negate the detector's y.", "--flip/--no-flip")] = None,
+    disc_radius_px: Annotated[float | None, _optic("The bright-field disc's radius.")] = None,
+    rotation_deg: Annotated[
+        float | None, _optic("Turns the detector's axes onto the scan's.")
+    ] = None,
+    flip: Annotated[bool | None, _optic("Mirror the detector's y.", "--flip/--no-flip")] = None,
     defocus_nm: Annotated[float | None, _optic("Positive focuses below the specimen.")] = None,
     aberration: Annotated[
         list[str] | None,
@@ -107,8 +111,12 @@ def _optics(
             metavar="NM=SIZE,ANGLE",
         ),
     ] = None,
-    lag_frames: Annotated[float | None, _optic("The scan coils' time constant.")] = None,
-    thickness_nm: Annotated[float | None, _optic("The specimen's: a hint for multislice.")] = None,
+    lag_frames: Annotated[
+        float | None, _optic("The scan coils' time constant over a frame's time.")
+    ] = None,
+    thickness_nm: Annotated[
+        float | None, _optic("The specimen's rough thickness, a hint for multislice.")
+    ] = None,
 ) -> Any:
     values = dict(locals())
     from sparse4d import InputError, Optics

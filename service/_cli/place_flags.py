@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from sparse4d.drivers._files.places import OwnPositions
 
 _where = panel("Where")
-RegionFile = Annotated[Path | None, _where("Polygons to stay within: a table, JSON or .npy.")]
-AvoidFile = Annotated[Path | None, _where("Polygons to keep out of.")]
-PositionsFile = Annotated[Path | None, _where("Your own list, played in its order.")]
+RegionFile = Annotated[Path | None, _where("A file of polygons to stay within.")]
+AvoidFile = Annotated[Path | None, _where("A file of polygons to keep out of.")]
+PositionsFile = Annotated[Path | None, _where("A file with your own list, played in its order.")]
 AxisOrder = Annotated[str | None, _where("row,col or x,y, if a file has no header.")]
 
 

@@ -21,7 +21,9 @@ def plan(
     optics: Any,
     out: Annotated[Path, Option(help="The list as .csv or .npy; .json adds plan and estimate.")],
     form: Annotated[str, Option(help="row-col, x-y, fraction, nm or mask.")] = "row-col",
-    method: Annotated[str | None, Option(help="Check that it has the optics it needs.")] = None,
+    method: Annotated[
+        str | None, Option(help="Check that the optics suffice for this method.")
+    ] = None,
     config: ConfigFile = None,
 ) -> None:
     """Write a scan list, and estimate its time, bytes and fluence. Nothing is exposed."""

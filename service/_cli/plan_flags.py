@@ -32,17 +32,23 @@ def _plan_flags(
     ] = None,
     band: Annotated[str | None, _plan("Read only these rows.", metavar="FIRST,COUNT")] = None,
     binning: Annotated[int | None, _plan("Sum squares of this many pixels a side.")] = None,
-    sensor: Annotated[str | None, _plan("The sensor, for `external`.", metavar="RxC")] = None,
-    fault_defocus_nm: Annotated[float | None, _fault("Positive focuses below.")] = None,
+    sensor: Annotated[
+        str | None, _plan("The sensor's size, for `external`.", metavar="RxC")
+    ] = None,
+    fault_defocus_nm: Annotated[float | None, _fault("As --defocus-nm.")] = None,
     fault_aberration: Annotated[
         list[str] | None, _fault("As --aberration; repeat for several.", metavar="NM=SIZE,ANGLE")
     ] = None,
     fault_drift_nm: Annotated[
-        str | None, _fault("From the first frame to the last.", metavar="Y,X")
+        str | None, _fault("The drift from the first frame to the last.", metavar="Y,X")
     ] = None,
-    fault_lag_frames: Annotated[float | None, _fault("The scan coils' time constant.")] = None,
-    fault_flicker: Annotated[float | None, _fault("The current's RMS variation, a share.")] = None,
-    fault_decay: Annotated[float | None, _fault("The share of the current that is lost.")] = None,
+    fault_lag_frames: Annotated[float | None, _fault("As --lag-frames.")] = None,
+    fault_flicker: Annotated[
+        float | None, _fault("The current's RMS variation, up to 0.3.")
+    ] = None,
+    fault_decay: Annotated[
+        float | None, _fault("The share of the current lost by the end, up to 0.9.")
+    ] = None,
 ) -> Any:
     from sparse4d import InputError, Plan
 
@@ -77,10 +83,10 @@ def _plan_flags(
 
 
 def _stop_flags(
-    stop_psnr_db: Annotated[float | None, _stop("The expected quality to reach.")] = None,
-    stop_image: Annotated[str, _stop("The image that it is about.")] = "laadf",
-    stop_fluence_e_nm2: Annotated[float | None, _stop("The fluence budget.")] = None,
-    stop_seconds: Annotated[float | None, _stop("The time limit.")] = None,
+    stop_psnr_db: Annotated[float | None, _stop("Stop at this expected PSNR.")] = None,
+    stop_image: Annotated[str, _stop("The image whose PSNR counts.")] = "laadf",
+    stop_fluence_e_nm2: Annotated[float | None, _stop("Cut the list at this fluence.")] = None,
+    stop_seconds: Annotated[float | None, _stop("Stop this long after the first frame.")] = None,
 ) -> Any:
     from sparse4d import Stop
 

@@ -8,16 +8,18 @@ from sparse4d.service._cli.options import Command, flag_group, panel
 
 METHOD_NAMES = f"{', '.join(METHODS)}; the default is {DEFAULT_METHOD}."
 _images = panel("Images")
-_bpfa = panel("Patches and BPFA (each is chosen from the data if left out)")
+_bpfa = panel("Patches and BPFA (best left to the defaults)")
 _DETECTOR_FORM = "NAME:INNER-OUTER[px|disc][:sector=FROM,TO][:offset=Y,X]"
 _DISTANCE = r"\d+\.?\d*|\.\d+"
 
 
 def _bpfa_settings(
-    patch: Annotated[int | None, _bpfa("B: a patch's side, in positions.")] = None,
-    atoms: Annotated[int | None, _bpfa("K: the dictionary's size.")] = None,
-    prior_a: Annotated[float | None, _bpfa("per-pixel: a in Beta(a/K, b(K-1)/K).")] = None,
-    prior_b: Annotated[float | None, _bpfa("per-pixel: b in the same.")] = None,
+    patch: Annotated[int | None, _bpfa("A patch's side B, in positions.")] = None,
+    atoms: Annotated[int | None, _bpfa("The number K of typical patches.")] = None,
+    prior_a: Annotated[
+        float | None, _bpfa("per-pixel: raises the use of atoms; 1 if unset.")
+    ] = None,
+    prior_b: Annotated[float | None, _bpfa("per-pixel: lowers it; 1 if unset.")] = None,
     batch_size: Annotated[int | None, _bpfa("per-pixel: patches in a mini-batch.")] = None,
     epochs: Annotated[int | None, _bpfa("per-pixel: passes over all patches.")] = None,
     bpfa_seed: Annotated[int | None, _bpfa("Seeds the learning.")] = None,
@@ -49,16 +51,22 @@ def _settings(
         _images("The faults to look for: lens,drift,lag,current (the default), some, or none."),
     ] = None,
     com_radius_px: Annotated[
-        float | None, _images("For the centre of mass; the default is the disc's.")
+        float | None,
+        _images("The centre of mass is taken within this radius; the disc's if unset."),
     ] = None,
     descan: Annotated[
-        str | None, _images("auto, off, or the drift: ROW,COL a scan row, then a scan column.")
+        str | None,
+        _images("auto, off, or the disc's shift in pixels: ROW,COL per scan row, then per column."),
     ] = None,
     bad_pixels: Annotated[
         str | None, _images("auto, none, or sensor pixels such as '1,14;7,3'.")
     ] = None,
-    saturation_counts: Annotated[float | None, _images("The value of a full pixel.")] = None,
-    memory_mib: Annotated[int | None, _images("Work space; larger jobs run in pieces.")] = None,
+    saturation_counts: Annotated[
+        float | None, _images("The value of a saturated sensor pixel.")
+    ] = None,
+    memory_mib: Annotated[
+        int | None, _images("Working memory; larger jobs run in pieces, or say what they need.")
+    ] = None,
 ) -> Any:
     from sparse4d import Settings
 

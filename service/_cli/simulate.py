@@ -23,21 +23,26 @@ def simulate(
     seed: Annotated[
         int, Option(min=0, max=2**63 - 1, help="Sets the disorder and the shot noise.")
     ] = 2309,
-    scan: Annotated[str | None, _microscope("Positions.", metavar="RxC")] = None,
+    scan: Annotated[str | None, _microscope("The grid of positions.", metavar="RxC")] = None,
     sensor: Annotated[int | None, _microscope("Detector pixels a side.")] = None,
     voltage_kv: Annotated[float | None, _microscope("Accelerating voltage.")] = None,
     semiangle_mrad: Annotated[float | None, _microscope("Convergence semi-angle.")] = None,
-    scan_step_nm: Annotated[float | None, _microscope("Distance between positions.")] = None,
-    detector_pixel_mrad: Annotated[float | None, _microscope("One detector pixel.")] = None,
-    probe_current_pa: Annotated[float | None, _microscope("Sets the counts.")] = None,
-    dwell_ms: Annotated[float | None, _microscope("Sets the counts.")] = None,
+    scan_step_nm: Annotated[float | None, _microscope("Distance between grid positions.")] = None,
+    detector_pixel_mrad: Annotated[
+        float | None, _microscope("The angle of one pixel of the full sensor.")
+    ] = None,
+    probe_current_pa: Annotated[float | None, _microscope("The probe current.")] = None,
+    dwell_ms: Annotated[float | None, _microscope("The exposure at each position.")] = None,
     defocus_nm: Annotated[float | None, _microscope("Focus below the middle plane.")] = None,
     aberration: Annotated[
         list[str] | None,
         _microscope("In nm and degrees, such as 12=3,25; repeat it.", metavar="NM=SIZE,ANGLE"),
     ] = None,
-    zone_axis: Annotated[str | None, _structure("Along the beam.", metavar="U,V,W")] = None,
-    thickness_nm: Annotated[float | None, _structure("The default is one cell.")] = None,
+    zone_axis: Annotated[
+        str | None,
+        _structure("The direction along the beam; the file's z if unset.", metavar="U,V,W"),
+    ] = None,
+    thickness_nm: Annotated[float | None, _structure("Up to 200; one cell if unset.")] = None,
 ) -> None:
     """Simulate a fully sampled scan by multislice (needs the `simulate` extra)."""
     flags = locals() | {"scan": pair(scan, "--scan"), "aberrations": aberrations(aberration)}

@@ -13,8 +13,10 @@ _simulator = panel("The simulated detector")
 def _simulator_flags(
     file_options: Any,
     replay: Annotated[Path | None, _simulator("A fully sampled recording to replay.")] = None,
-    frames_per_second: Annotated[float | None, _simulator("Its pace: 760 if unset.")] = None,
-    unpaced: Annotated[bool, _simulator("As fast as frames can be read.", "--unpaced")] = False,
+    frames_per_second: Annotated[float | None, _simulator("The frame rate; 760 if unset.")] = None,
+    unpaced: Annotated[
+        bool, _simulator("Send frames as fast as they can be read.", "--unpaced")
+    ] = False,
     dose: Annotated[float | None, _simulator("The fraction of the counts to keep.")] = None,
 ) -> Any:
     options = file_options.model_dump(exclude_defaults=True) | given(

@@ -18,7 +18,7 @@ _RATIOS = "1.5625%, 3.125%, 6.25%, 12.5%, 25%, 50%, 100%"
 
 
 def _study(
-    probe_ratios: Annotated[str, _grid("As fractions, or all in per cent.")] = _RATIOS,
+    probe_ratios: Annotated[str, _grid("The shares of positions to try.")] = _RATIOS,
     detector_factors: Annotated[str, _grid("Keep every F-th row and column.")] = "1, 2, 4",
     methods: Annotated[str, _grid(METHOD_NAMES, show_default=False)] = "",
     patterns: Annotated[str, _grid("uds, blue-noise, line-hop.")] = "blue-noise",
@@ -28,10 +28,12 @@ def _study(
         str, _goal("raw: the full data. bpfa: the same passed through the method joint.")
     ] = "raw",
     judge: Annotated[
-        str, _goal("The images that must reach it; the phase by default.", show_default=False)
+        str, _goal("The images to judge; the phase if unset.", show_default=False)
     ] = "",
-    min_psnr_db: Annotated[float | None, _goal("30, if no quality is named.")] = None,
-    min_ssim: Annotated[float | None, _goal("0.9, if no quality is named.")] = None,
+    min_psnr_db: Annotated[
+        float | None, _goal("The PSNR to reach; 30 if neither is given.")
+    ] = None,
+    min_ssim: Annotated[float | None, _goal("The SSIM to reach; 0.9 if neither is given.")] = None,
     simulated: Annotated[
         bool, Option("--simulated", help="Label the results so, if the file does not say it.")
     ] = False,

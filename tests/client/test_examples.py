@@ -1,4 +1,4 @@
-"""The examples run as written, and the docs show them as written."""
+"""The examples run as written, and the docs name them."""
 
 import os
 import re
@@ -59,9 +59,9 @@ def test_senders_put_each_frame_in_its_place(client, tmp_path, name):
         assert np.corrcoef(shift.ravel(), np.sin(along / 4).ravel())[0, 1] > 0.95
 
 
-def test_the_docs_show_every_example_in_full():
+def test_the_docs_link_to_every_example():
     docs = (ROOT / "docs" / "integration.md").read_text("utf-8")
     examples = [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/*.sh")]
     assert len(examples) >= 5
     for path in examples:
-        assert f"\n{path.read_text('utf-8')}```" in docs, path.name
+        assert f"(../examples/{path.name})" in docs

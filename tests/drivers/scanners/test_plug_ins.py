@@ -1,4 +1,4 @@
-"""The generator in the docs, as written; the suite that judges it; and the tables that name one."""
+"""The example generator; the suite that judges it; and the tables that name one."""
 
 import pickle
 import re
@@ -25,15 +25,11 @@ from sparse4d.service._doctor import _scanner
 from tests.drivers.vendors.bench import collect, exposure_for
 from tests.drivers.vendors.de_stand_in import direct_electron
 from tests.drivers.vendors.dectris_stand_in import dectris
-from tests.drivers.vendors.test_third_party import install
+from tests.drivers.vendors.test_third_party import install, install_example
 
 ROOT = Path(__file__).parents[3]
 DOCS = (ROOT / "docs" / "scan-generators.md").read_text(encoding="utf-8")
 TABLES = re.search(r"```toml\n(.*?)```", DOCS, re.DOTALL)[1]
-
-
-def listing(name):
-    return re.search(rf"```\w+\n# {name}\n(.*?)```", DOCS, re.DOTALL)[1]
 
 
 class Engine:
@@ -71,9 +67,7 @@ class Engine:
 
 @pytest.fixture
 def rig_of(tmp_path, monkeypatch):
-    [(group, points)] = tomllib.loads(listing("pyproject.toml"))["project"]["entry-points"].items()
-    install(tmp_path, group, points | {"odd": "acme_scan:Options"})
-    (tmp_path / "acme_scan.py").write_text(listing("acme_scan.py"))
+    install_example(tmp_path, "sparse4d.scan_generators", {"odd": "acme_scan:Options"})
     monkeypatch.syspath_prepend(tmp_path)
     engines = {"A17": Engine()}
     monkeypatch.setitem(sys.modules, "acme_sdk", SimpleNamespace(Engine=engines.get))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sparse4d.drivers import open_instrument
-from sparse4d.drivers._registry import BUILT_IN, DETECTORS
+from sparse4d.drivers._registry import BUILT_IN
 from sparse4d.service._config import load_config
 from tests.drivers.vendors.bench import HOST, acquire, exposure_for
 from tests.drivers.vendors.de_stand_in import direct_electron
@@ -35,10 +35,3 @@ def test_the_example_runs_its_camera_once_it_has_the_address(driver, monkeypatch
         exposure = exposure_for(camera.instrument, dwell_ms=detector.dwell_ms)
         np.testing.assert_array_equal(acquire(camera, exposure), camera.expected(exposure))
         assert getattr(camera, state)[setting] == value
-
-
-@pytest.mark.parametrize("driver", VENDORS)
-def test_every_option_is_in_the_docs(driver):
-    docs = (ROOT / "docs" / "instruments.md").read_text(encoding="utf-8")
-    options = DETECTORS.find(driver).options.model_fields
-    assert [name for name in options if f"`{name}`" not in docs] == []

@@ -1,7 +1,7 @@
-"""The driver in the docs, as written, found through its package's entry point."""
+"""The example driver, found through its package's entry point."""
 
 import queue
-import re
+import shutil
 import sys
 import tomllib
 from contextlib import contextmanager
@@ -14,11 +14,14 @@ from sparse4d import InputError
 from sparse4d.drivers import conformance, open_instrument
 from tests.drivers.vendors.bench import StandIn
 
-DOCS = (Path(__file__).parents[3] / "docs" / "instruments.md").read_text(encoding="utf-8")
+PLUG_INS = Path(__file__).parents[3] / "examples" / "plug_ins"
 
 
-def listing(name):
-    return re.search(rf"```\w+\n# {name}\n(.*?)```", DOCS, re.DOTALL)[1]
+def install_example(folder, group, more_points):
+    project = tomllib.loads((PLUG_INS / "pyproject.toml").read_text("utf-8"))["project"]
+    install(folder, group, project["entry-points"][group] | more_points)
+    for module in PLUG_INS.glob("*.py"):
+        shutil.copy(module, folder)
 
 
 def install(folder, group, points):
@@ -61,9 +64,8 @@ class Acme(StandIn):
 
 @pytest.fixture
 def open_rig(tmp_path, monkeypatch):
-    [(group, points)] = tomllib.loads(listing("pyproject.toml"))["project"]["entry-points"].items()
-    install(tmp_path, group, points | {"gone": "acme_gone:DRIVER", "odd": "acme_camera:Options"})
-    (tmp_path / "acme_camera.py").write_text(listing("acme_camera.py"))
+    broken = {"gone": "acme_gone:DRIVER", "odd": "acme_camera:Options"}
+    install_example(tmp_path, "sparse4d.detectors", broken)
     monkeypatch.syspath_prepend(tmp_path)
     cameras = {}
     monkeypatch.setitem(sys.modules, "acme_sdk", SimpleNamespace(Camera=cameras.pop))
