@@ -1,4 +1,4 @@
-"""What a fit finds beside the specimen's structure: the lens, the source, and the thickness."""
+"""What a fit finds beside the specimen's structure: the lens, the source, the thickness, losses."""
 
 import cmath
 import math
@@ -13,9 +13,9 @@ from sparse4d.reconstruction._methods.multislice.sampling import Sampling
 
 # The places in a vector of changes. Those of the lens are radians at the aperture's edge; the
 # thickness and the source change by their logarithms.
-LENS, THICKNESS, SOURCE, FOCAL_SPREAD, BLUR = slice(0, 8), 8, 9, 10, 11
+LENS, THICKNESS, SOURCE, FOCAL_SPREAD, BLUR, ABSORPTION = slice(0, 8), 8, 9, 10, 11, 12
 # How far each may go in one step of the fit, relative to the lens.
-STRIDES = np.array([1] * 8 + [1.5, 0.5, 1, 0.1], np.float32)
+STRIDES = np.array([1] * 8 + [1.5, 0.5, 1, 0.1, 0.5], np.float32)
 
 SLICE_DEPTHS = 0.25  # the most that a slice spans of the probe's depth
 FEWEST_SLICES, MOST_SLICES = 2, 24
@@ -23,7 +23,7 @@ FEWEST_SLICES, MOST_SLICES = 2, 24
 # fitting beside diffraction: between these many wavelengths over the semi-angle.
 USUAL_SOURCE_NM, USUAL_SOURCES = 0.025, (0.1, 0.3)
 USUAL_FOCAL_SPREAD_NM = 1.0
-USUAL_BLUR = 0.05
+USUAL_BLUR, USUAL_ABSORPTION = 0.05, 0.1
 # The lens that frames show is that near the top: further down, the probe has lost its shape.
 SEEN_DEPTHS = 0.75
 
@@ -47,6 +47,8 @@ class Conditions:
     """That of its defocus, in radians at the aperture's edge."""
     blur: float
     """The share of a bin's electrons that each of its neighbours gets."""
+    absorption: float
+    """What a slice scatters beyond the reach is lost: its amplitude is exp(-this × phase²)."""
 
     @classmethod
     def usual(cls, sampling: Sampling, thickness_nm: float) -> Self:
@@ -55,7 +57,7 @@ class Conditions:
         spread = math.pi * USUAL_FOCAL_SPREAD_NM / sampling.depth_nm
         lens = np.zeros(LENS.stop)
         lens[0] = -math.pi * max(thickness_nm / sampling.depth_nm / 2 - SEEN_DEPTHS, 0)
-        return cls(lens, thickness_nm, source_nm, spread, USUAL_BLUR)
+        return cls(lens, thickness_nm, source_nm, spread, USUAL_BLUR, USUAL_ABSORPTION)
 
     @classmethod
     def from_values(cls, values: NDArray[Any]) -> Self:
@@ -63,7 +65,7 @@ class Conditions:
 
     @property
     def values(self) -> NDArray[np.float64]:
-        rest = self.thickness_nm, self.source_nm, self.focal_spread, self.blur
+        rest = self.thickness_nm, self.source_nm, self.focal_spread, self.blur, self.absorption
         return np.append(self.lens, rest)
 
     def changed(self, changes: NDArray[Any]) -> Self:
@@ -73,6 +75,7 @@ class Conditions:
             self.source_nm * math.exp(changes[SOURCE]),
             abs(self.focal_spread + float(changes[FOCAL_SPREAD])),
             float(np.clip(self.blur + changes[BLUR], 0, 0.3)),
+            float(np.clip(self.absorption + changes[ABSORPTION], 0, 0.5)),
         )
 
     def slices(self, sampling: Sampling) -> int:

@@ -20,7 +20,7 @@ WARMING_STEPS, LEVEL_SHARE, FALL = 5, 0.1, 1.3
 STEPS_A_ROUND = 48  # after which the modes and the number of slices are chosen anew
 TUNING_EVERY = 4  # steps, because the whole gradient takes twice as long
 TUNING_RATE, TUNING_MOMENTUM, TUNING_MEMORY = 0.02, 0.8, 0.95
-GAIN_RATE, FLOOR_RATE = 0.01, 0.01
+GAIN_RATE, FLOOR_RATE = 0.01, 0.03
 GAIN_DOUBT_ELECTRONS = 0.3  # the gain of a bin that gets fewer in a frame moves more slowly
 
 

@@ -14,7 +14,7 @@ from sparse4d.reconstruction._numerics.slices import Indices
 
 # Electrons that are added to what is counted and to what is expected, so that a count in a bin
 # where the model expects nothing does not outweigh all the others.
-LEAST_BACKGROUND = 0.4
+LEAST_BACKGROUND = 0.25
 
 
 @dataclass(frozen=True, eq=False)

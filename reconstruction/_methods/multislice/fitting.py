@@ -22,7 +22,7 @@ from sparse4d.reconstruction._numerics.threads import each
 
 USUAL_THICKNESS_NM = 2.5
 RATE = 0.06  # radians for each slice and step
-LATER_RATE, LAST_RATE = 0.7, 0.15  # of that
+LATER_RATE, LAST_RATE = 0.7, 0.07  # of that
 PASSES, FEWEST_STEPS, MOST_STEPS = 5, 200, 500  # of one run
 FEWEST_IN_A_BATCH, MOST_IN_A_BATCH, BATCHES_A_PASS = 16, 64, 128
 GPU_BATCH, FEWEST_BATCHES = 256, 8

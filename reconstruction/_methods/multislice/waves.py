@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sparse4d.reconstruction._device import Array, ArrayModule
 from sparse4d.reconstruction._methods.multislice.aperture import Aperture, Modes
 from sparse4d.reconstruction._methods.multislice.conditions import (
+    ABSORPTION,
     BLUR,
     FOCAL_SPREAD,
     LENS,
@@ -24,9 +25,6 @@ from sparse4d.reconstruction._methods.multislice.conditions import (
 )
 from sparse4d.reconstruction._methods.multislice.sampling import Bins, Sampling
 from sparse4d.reconstruction._numerics.phasors import phasors
-
-# What a slice scatters beyond the grid's reach is lost: its amplitude is exp(-this × phase²).
-ABSORPTION = 0.15
 
 
 class Spots(NamedTuple):
@@ -126,6 +124,7 @@ class Waves:
         self._lens = phasors(phase + self._upstream * self._slice_nm)
         sizes = self._amplitudes + xp.tensordot(changes[SOURCE : FOCAL_SPREAD + 1], self._slopes, 1)
         self._probe = (sizes * self._lens).transpose(1, 0, 2)
+        self._absorption = changes[ABSORPTION] + np.float32(known.absorption)
         blur = changes[BLUR] + np.float32(known.blur)
         self._reads = [a + blur * moves for a, moves in zip(self._adds, self._moves, strict=True)]
 
@@ -137,7 +136,7 @@ class Waves:
         xp, steps = self.xp, self._steps
         pixels = steps[:, None, None] * projected.shape[1] + (spots.corners[:, None] + steps)
         phase = xp.take(projected, pixels) / np.float32(self.slices)
-        transmission = (phasors(phase) * xp.exp(np.float32(-ABSORPTION) * phase * phase))[:, None]
+        transmission = (phasors(phase) * xp.exp(-self._absorption * phase * phase))[:, None]
         down, across = phasors(spots.offsets.T[:, :, None] * self._turns)
         ramps = (down.T[:, :, None] * across)[:, None]
         arriving = [along_both(self._entry, self._probe[:, :, None] * ramps, self._entry)]
@@ -170,11 +169,16 @@ class Waves:
             if index:
                 wave = along_both(self._propagator.T, wave, self._propagator.T)
         summed = xp.sum(products, axis=1)
-        by_phase = summed.imag + np.float32(2 * ABSORPTION) * passage.phase * summed.real
-        by_phase /= np.float32(-self.slices)
-        return by_phase, self._by_changes(passage, slope, wave, by_slice_nm) if whole else None
+        lost = passage.phase * summed.real
+        by_phase = (summed.imag + 2 * self._absorption * lost) / np.float32(-self.slices)
+        if not whole:
+            return by_phase, None
+        by_optics = self._by_optics(passage, slope, wave, by_slice_nm)
+        return by_phase, xp.concatenate([*by_optics, -(lost * passage.phase).sum()[None]])
 
-    def _by_changes(self, passage: Passage, slope: Array, wave: Array, by_slice_nm: Array) -> Array:
+    def _by_optics(
+        self, passage: Passage, slope: Array, wave: Array, by_slice_nm: Array
+    ) -> list[Array]:
         xp = self.xp
         by_probe = (along_both(self._entry.T, wave, self._entry.T) * passage.ramps).sum(axis=2)
         by_phase = -(by_probe * self._probe).imag.sum(axis=1)
@@ -186,7 +190,7 @@ class Waves:
             xp.tensordot(self._shapes, by_phase),
             xp.tensordot(self._slopes, by_sizes, 3),
         )
-        return xp.concatenate([by_lens, by_thickness[None], by_modes, (slope * moved).sum()[None]])
+        return [by_lens, by_thickness[None], by_modes, (slope * moved).sum()[None]]
 
     def _filter(self, gains: Array) -> Array:
         return (self._padded.conj().T * gains) @ self._padded
