@@ -61,8 +61,8 @@ class Descent:
         passes = [random.permutation(course.frames) for _ in range(0, needed, len(course.frames))]
         self._order = xp.asarray(np.concatenate(passes))
         lit_pixels = len(places) * local_gap(places, (shape[0], shape[1])) ** 2
-        share = course.batch / len(course.frames)
-        self._specimen = Specimen(xp.asarray(start.weights), start.sampling, lit_pixels, share)
+        demand = start.sparsity * (course.batch / len(course.frames)) ** 0.5
+        self._specimen = Specimen(xp.asarray(start.weights), start.sampling, lit_pixels, demand)
         self._gain, self._floor = (xp.array(part[:, None]) for part in (start.gain, start.floor))
         self._doubt = course.batch * GAIN_DOUBT_ELECTRONS / float(start.gain.mean()) ** 2
         self._strides = xp.asarray(TUNING_RATE * STRIDES)

@@ -3,6 +3,7 @@
 1. Two halves of the frames are fitted apart, from a vacuum. They give the resolution.
 2. If they cannot explain their own frames, thicker specimens are tried on a small patch.
 3. From the halves' mean, runs over all but the held-out frames follow, for as long as they help.
+   Where noise has driven the halves apart, one of them asks for fewer atoms.
 4. A short last run takes in the held-out frames too.
 """
 
@@ -29,6 +30,8 @@ GPU_BATCH, FEWEST_BATCHES = 256, 8
 HALF_STEPS, LAST_STEPS = 0.45, 0.2  # of a run's
 SETTLING = 0.3  # of a run from a vacuum: until then the conditions stay as they are
 MOST_RUNS, WORTH_A_RUN = 4, 0.1  # of the held-out frames' misfit
+MOST_DISAGREEMENT, FIRMER = 0.25, 4  # beyond it, a run with this many times the sparsity is tried
+BETTER_THAN_CHANCE = 0.999
 MOST_UNEXPLAINED = 0.15  # of the contrast of the frames that were fitted
 THICKNESSES_NM = (2.5, 6, 12, 24, 48)
 PATCH_FRAMES, PATCH_STEPS, PATCH_RATE, CHECKED_EVERY = 192, 120, 1.5, 6
@@ -64,7 +67,11 @@ class Fitter:
             better = self._other_thickness(usual, part_of(self.progress, 0.35, 0.37))
             if better is not None:
                 halves = self._halves(better, shares, part_of(self.progress, 0.37, 0.4))
-        model, checked = self._refined(_mean(*halves), part_of(self.progress, 0.4, 0.9))
+        refining = part_of(self.progress, 0.4, 0.9)
+        noisy = _disagreement(*halves) > MOST_DISAGREEMENT
+        model, checked = self._refined(_mean(*halves), part_of(refining, 0, 0.7 if noisy else 1))
+        if noisy:
+            model, checked = self._firmer(model, checked, part_of(refining, 0.7, 1))
         return Fitted(self._finished(model), model, tuple(halves), checked, self._frames_taken)
 
     def like(self, other: Model) -> Fitted:
@@ -105,24 +112,31 @@ class Fitter:
         return best
 
     def _refined(self, model: Model, progress: Progress) -> tuple[Model, Misfit]:
-        exposures, rate = self.exposures, LATER_RATE
-        checked = model.misfit(exposures, exposures.held_out, self.xp)
+        checked = self._checked(model)
         self.watch(model)
         for run in range(MOST_RUNS):
-            course = replace(self._course(exposures.seen, 1, rate), tunes_from=0, seed=run)
-            (tried,) = self._run(
-                [(model, course)], part_of(progress, 1 - 0.2**run, 1 - 0.2 ** (run + 1))
-            )
-            found = tried.misfit(exposures, exposures.held_out, self.xp)
+            share = part_of(progress, 1 - 0.2**run, 1 - 0.2 ** (run + 1))
+            tried, found = self._further(model, run, share)
             gained = 1 - found.left / checked.left
             if gained > 0:
                 model, checked = tried, found
                 self.watch(model)
-            else:  # too fast for so faint a specimen
-                rate /= 3
-            if gained < WORTH_A_RUN and (gained > 0 or run):
+            if gained < WORTH_A_RUN:
                 break
         return model, checked
+
+    def _firmer(self, model: Model, checked: Misfit, progress: Progress) -> tuple[Model, Misfit]:
+        tried, found = self._further(replace(model, sparsity=FIRMER * model.sparsity), 0, progress)
+        better = found.left < BETTER_THAN_CHANCE * checked.left
+        return (tried, found) if better else (model, checked)
+
+    def _further(self, model: Model, seed: int, progress: Progress) -> tuple[Model, Misfit]:
+        course = replace(self._course(self.exposures.seen, 1, LATER_RATE), tunes_from=0, seed=seed)
+        (tried,) = self._run([(model, course)], progress)
+        return tried, self._checked(tried)
+
+    def _checked(self, model: Model) -> Misfit:
+        return model.misfit(self.exposures, self.exposures.held_out, self.xp)
 
     def _finished(self, model: Model) -> Model:
         exposures = self.exposures
@@ -160,6 +174,12 @@ def _mean(first: Model, second: Model) -> Model:
         floor=(first.floor + second.floor) / 2,
         weights=(first.weights + second.weights) / 2,
     )
+
+
+def _disagreement(first: Model, second: Model) -> float:
+    """Return the share of noise in the variance of their mean phase."""
+    one, other = first.phase, second.phase
+    return float(np.var(one - other) / (np.var(one + other) + 1e-30))
 
 
 def _liveliest_patch(exposures: Exposures) -> Exposures:

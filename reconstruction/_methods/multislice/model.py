@@ -33,7 +33,8 @@ class Misfit(NamedTuple):
     @property
     def unexplained(self) -> float:
         """The share of the frames' contrast. Noise alone counts as explained."""
-        return max(self.left - NOISE_DOUBT * self.noise, 0) / max(self.whole - self.noise, 1e-9)
+        contrast = max(self.whole - self.noise, (NOISE_DOUBT - 1) * self.noise, 1e-9)
+        return max(self.left - NOISE_DOUBT * self.noise, 0) / contrast
 
 
 def frames_at_once(sampling: Sampling, waves: Waves) -> int:
@@ -61,6 +62,8 @@ class Model:
     """Of the atoms, on the specimen's pixels."""
     origin: Indices
     """The place of the first of those."""
+    sparsity: float = 0.35
+    """What a weight must earn, in deviations of the whole gradient's noise."""
 
     @classmethod
     def empty(cls, sampling: Sampling, conditions: Conditions, exposures: Exposures) -> Self:

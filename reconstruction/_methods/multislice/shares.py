@@ -18,6 +18,7 @@ from sparse4d.reconstruction._methods.multislice.prediction import Prediction
 OWN_PATTERNS = 48  # of the model's, which stand for all that the standard detectors do not read
 LIKENESS = 0.25  # how far one detector's share is expected to lie from the others'
 LEAST_SHARE = 0.1
+WORSE_DB = -1.5  # a model that predicts so much worse than `joint` is wrong, and gets no share
 RIDGE = 0.01
 
 
@@ -61,7 +62,7 @@ class Shares:
 
         common, rest, doubt = pooled(slice(count)), pooled(slice(None)), left / LIKENESS**2
         each = np.clip((agreed + doubt * common) / (power + doubt), 0, 1)[:count]
-        if each.mean() < LEAST_SHARE:
+        if each.mean() < LEAST_SHARE or gain_db < WORSE_DB:
             each, rest = 0 * each, 0
         read = weights[:, :count].T * variance
         duals = np.linalg.solve(read @ weights[:, :count] + RIDGE * np.eye(count), read)

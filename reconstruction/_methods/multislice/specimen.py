@@ -13,7 +13,6 @@ from sparse4d.reconstruction._methods.multislice.sampling import Sampling
 
 # Any atom's scattering falls to half near this frequency, and it vibrates by about this much.
 ATOM_PER_NM, VIBRATION_NM = 6.0, 0.008
-SPARSITY = 0.3  # what a weight must earn, in deviations of the whole gradient's noise
 FIRM_WEIGHT = 4.0  # a weight of this size has to earn only half of that
 COUPLING = 0.03  # of the weights to the phase, in ADMM
 # The frames say least about low frequencies, so a step there is longer: by up to 1 / LEAST_GRIP.
@@ -40,9 +39,9 @@ def _frequencies(shape: tuple[int, int], pixel_nm: float) -> Array:
 
 class Specimen:
     def __init__(
-        self, weights: Array, sampling: Sampling, lit_pixels: float, batch_share: float
+        self, weights: Array, sampling: Sampling, lit_pixels: float, demand: float
     ) -> None:
-        """`batch_share` of the frames make one step, and the probe has visited `lit_pixels`."""
+        """A weight must earn `demand` deviations of a step's gradient."""
         xp = self._xp = module_of(weights)
         self.weights, self._fft, self._lit_pixels = weights, scipy_module(xp, "fft"), lit_pixels
         per_nm = _frequencies(weights.shape, sampling.pixel_nm)
@@ -56,7 +55,7 @@ class Specimen:
             xp.asarray(part, np.float32)
             for part in (atom, atom**2 * grip / whole, atom / whole, COUPLING / whole)
         )
-        self._threshold = SPARSITY * float(np.sqrt(batch_share * np.mean(atom**2))) / COUPLING
+        self._threshold = demand * float(np.sqrt(np.mean(atom**2))) / COUPLING
         self._spectrum = self._fft.rfft2(weights)
         self._excess, self._mean, self._square = (xp.zeros_like(weights) for _ in range(3))
         self._steps = 0

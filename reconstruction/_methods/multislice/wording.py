@@ -6,10 +6,9 @@ from sparse4d._lens import DEFOCUS
 from sparse4d._report import Fit, Quality
 from sparse4d.reconstruction._methods.multislice.fitting import Fitted
 from sparse4d.reconstruction._methods.multislice.model import Model
-from sparse4d.reconstruction._methods.multislice.shares import Shares
+from sparse4d.reconstruction._methods.multislice.shares import WORSE_DB, Shares
 from sparse4d.reconstruction._methods.multislice.waves import Waves
 
-WORSE_DB = -1.5
 MOST_UNEXPLAINED = 0.4  # of the contrast of the held-out frames
 FALLBACK = "The images are those of the method joint, and there is no projected_phase."
 
@@ -63,7 +62,7 @@ def doubts(fitted: Fitted, shares: Shares | None, quality: Quality) -> tuple[str
         )
     if quality.resolution_nm is None:
         return (
-            "Fits to two halves of the frames agree on nothing, so projected_phase shows only "
-            "noise. Unless this is vacuum, the frames hold too few electrons.",
+            "Fits to two halves of the frames agree on no detail, so the detail in projected_phase "
+            "is noise. Unless this is vacuum, the frames hold too few electrons.",
         )
     return ()
