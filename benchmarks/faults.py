@@ -3,6 +3,7 @@
     python -m benchmarks.faults cost [--full FILE]   beside no checks, the scan's time and LiberTEM
     python -m benchmarks.faults sizes                each fault from small to too large
     python -m benchmarks.faults picture OUT.png      the manual's before and after
+    python -m benchmarks.faults front OUT.png        the README's: a little of every fault
 
 FILE is as for `benchmarks.speed`.
 """
@@ -143,6 +144,11 @@ def sizes(_):
         print("|", " | ".join(map(str, (order, faults, found, name, *figures, warned))), "|")
 
 
+def grey(image):
+    low, high = np.percentile(image, (0.1, 99.9))
+    return Image.fromarray((255 * np.clip((image - low) / (high - low), 0, 1)).astype(np.uint8))
+
+
 def picture(arguments):
     side, gap, top, left = SHAPE[0], 8, 30, 64
     size = left + len(PICTURED) * (side + gap), top + 2 * (side + gap)
@@ -153,23 +159,39 @@ def picture(arguments):
         pen.text((x, 5), title, 0, font)
         for row, settings in enumerate((UNCHECKED, Settings())):
             image = analyse(*given, settings).images[name]
-            low, high = np.percentile(image, (0.1, 99.9))
-            grey = (255 * np.clip((image - low) / (high - low), 0, 1)).astype(np.uint8)
-            sheet.paste(Image.fromarray(grey), (x, top + row * (side + gap)))
+            sheet.paste(grey(image), (x, top + row * (side + gap)))
     for row, word in enumerate(("Before", "After")):
         pen.text((5, top + side // 2 + row * (side + gap)), word, 0, font, "lm")
+    sheet.save(arguments.out, optimize=True)
+
+
+def front(arguments):
+    given = exposed("progressive", BAD_DAY)
+    before, after = (analyse(*given, settings).images for settings in (UNCHECKED, Settings()))
+    panels = {
+        "Visited: 6.25 % (simulated)": after["sampled"],
+        "Phase, with every fault left in": before["phase"],
+        "Corrected, from the same frames": after["phase"],
+    }
+    side, gap, top = 2 * SHAPE[0], 12, 52
+    sheet = Image.new("L", (gap + len(panels) * (side + gap), top + side + gap), 255)
+    for column, (title, image) in enumerate(panels.items()):
+        x = gap + column * (side + gap)
+        ImageDraw.Draw(sheet).text((x, 10), title, 0, ImageFont.load_default(28))
+        sheet.paste(grey(image).resize((side, side), Image.Resampling.NEAREST), (x, top))
     sheet.save(arguments.out, optimize=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    parsers = {work: commands.add_parser(work.__name__) for work in (cost, sizes, picture)}
+    parsers = {work: commands.add_parser(work.__name__) for work in (cost, sizes, picture, front)}
     for work, own in parsers.items():
         own.set_defaults(work=work)
     parsers[cost].add_argument("--full", type=Path)
     parsers[cost].add_argument("--peers-python", default=sys.executable)
-    parsers[picture].add_argument("out", type=Path)
+    for work in (picture, front):
+        parsers[work].add_argument("out", type=Path)
     arguments = parser.parse_args()
     warm_up()
     arguments.work(arguments)

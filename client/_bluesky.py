@@ -36,6 +36,9 @@ class BlueskyDevice:
 
     However the Bluesky plan ends, an acquisition that is still running is cancelled.
 
+    An event has `NAME_image_phase` and the other `images`, `NAME_id`, `NAME_frames`, `NAME_fluence`
+    (e/nm², NaN if unknown), `NAME_method`, `NAME_simulated` and `NAME_warnings`.
+
     >>> RE(count([BlueskyDevice(Client(), {"scan": {"ratio": 0.0625}})]))
     """
 
@@ -52,7 +55,10 @@ class BlueskyDevice:
         images: Sequence[str] = ("phase",),
         **options: Any,
     ) -> None:
-        """Check the plan. `images` go into each event, and `options` to `Client.acquire`."""
+        """Check the plan. `images` go into each event, and `options` to `Client.acquire`.
+
+        An `idempotency_key` gets `-1`, `-2`, ... added for the later triggers.
+        """
         self.name = name
         self._client, self._images, self._options = client, tuple(images), options
         self._plan = client.plan(plan)

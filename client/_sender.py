@@ -28,6 +28,8 @@ _log = logging.getLogger("sparse4d")
 class FrameSender:
     """Feeds one pass of an acquisition. Use it in a `with` block, or call `finish`.
 
+    Ctrl-C in the block cancels the acquisition, and any other error ends it as `incomplete`.
+
     >>> with acquisition.sender() as sender:
     ...     for row, column in acquisition.positions():
     ...         if sender.should_stop:

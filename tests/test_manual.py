@@ -36,6 +36,10 @@ def test_links_and_anchors_resolve(page):
     assert broken == []
 
 
+def test_the_readme_leads_to_every_page():
+    assert set(PAGES[1:]) - {file for file, _ in links(PAGES[0])} == set()
+
+
 def test_the_reference_is_current():
     written = runpy.run_path(DOCS / "make_reference.py")["reference"]()
     assert (DOCS / "reference.md").read_text("utf-8") == written, "run: make reference"

@@ -1,4 +1,9 @@
-"""DECTRIS ARINA, QUADRO and ELA, over SIMPLON and either version of its stream."""
+"""DECTRIS ARINA, QUADRO and ELA, over SIMPLON and either version of its stream.
+
+It follows dectris/documentation (stream V2, the compression tag), LiberTEM-live, live4d and
+tickit-devices. examples/config/dectris.toml lists what they leave open. V1's appendices are
+skipped. No other project's simulator has the band or the binning.
+"""
 
 from sparse4d.drivers._beam import HandOver, InternalTrigger
 from sparse4d.drivers._checks import require_extra

@@ -1,4 +1,9 @@
-"""Quantum Detectors Merlin, over its command and data sockets."""
+"""Quantum Detectors Merlin, over its command and data sockets.
+
+It follows LiberTEM-live, areaDetector's ADMerlin, Lima's Merlin plugin, RosettaSciIO and its
+recordings, and a user's notes on triggering (DitDotz/PhD_scripts). examples/config/merlin.toml
+lists what they leave open. No other project's simulator has the reduced rows.
+"""
 
 from sparse4d.drivers._beam import HandOver, InternalTrigger
 from sparse4d.drivers._instrument import Instrument

@@ -1,4 +1,10 @@
-"""cube.emd: the recovered 4D data, in the EMD 1.0 layout that py4DSTEM writes."""
+"""cube.emd: the recovered 4D data, in the EMD 1.0 layout that py4DSTEM writes.
+
+/root/datacube/data          float32 (scan row, scan column, frame row, frame column)
+/root/datacube/dim0 to dim3  in Å and 1/Å; in mrad without a voltage; else in pixels
+/sparse4d/measured           1 where the pattern was measured
+/sparse4d/estimated          1 where there is a pattern at all; the others are NaN
+"""
 
 import math
 from collections.abc import Callable, Mapping

@@ -1,4 +1,8 @@
-"""frames.h5: what was measured, and nothing else."""
+"""frames.h5: what was measured, and nothing else.
+
+Beside `/frames` and `/positions`, the visiting order is in `/visited_path`, `/places_on_path` and
+`/exposure_starts`. A file of a whole series has each frame's `/pass`.
+"""
 
 import json
 import math

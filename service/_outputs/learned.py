@@ -1,4 +1,12 @@
-"""What a method learned: its arrays, and a picture of the dictionary, the usage and the noise."""
+"""What a method learned: its arrays, and a picture of the dictionary, the usage and the noise.
+
+A run is a tile under `joint`, and a detector pixel under `per-pixel`. model.npz holds:
+
+    dictionary  (runs, K, B, B, channels)  the atoms, of unit length
+    usage       (runs, K)                  the probability that a patch uses each; 1 under `joint`
+    weight_sd   (runs, K)                  the standard deviation of its weight
+    noise_sd    (runs,)                    the inferred noise
+"""
 
 import io
 import math

@@ -1,4 +1,15 @@
-"""An append-only, checksummed file of frames. A crash can cost only what was not yet synced."""
+"""An append-only, checksummed file of frames. A crash can cost only what was not yet synced.
+
+Numbers are little-endian uint32. The file begins with `sparse4d journal`, the format's version,
+and a frame's rows and columns. Each record then has:
+
+    F5 53 34 44 | kind (4 bytes) | first | count | payload size | CRC-32 | payload
+
+The kind is a pixel type such as `<u2`, padded with zeros. A record of the kind `end` has no
+payload, and holds `sent` and `exposed` in place of first and count. The CRC covers the 20 bytes
+before it and the payload. A reader skips a damaged record by searching for the next one's first
+four bytes. It reads past a damaged file header too, if the records fit the plan's frames.
+"""
 
 import contextlib
 import mmap
