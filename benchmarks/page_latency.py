@@ -28,13 +28,23 @@ NOTE_PAINTS = """() => {
     const grid = document.querySelector("#panels"), panels = [...grid.children];
     new MutationObserver(() => {
         const oldest = Math.min(...panels.map(panel => Number(panel.dataset.revision ?? 0)));
-        requestAnimationFrame(() => setTimeout(() => painted.push([oldest, Date.now() / 1000])));
+        const asked = performance.getEntriesByType("resource").findLast(
+            ({name}) => name.includes("images.npz"));
+        const times = [asked?.startTime, asked?.responseEnd];
+        performance.clearResourceTimings();
+        requestAnimationFrame(() => setTimeout(() => {
+            const now = performance.now(), ago = at => (Date.now() - now + (at ?? now)) / 1000;
+            painted.push([oldest, ...times.map(ago), ago(now)]);
+        }));
     }).observe(grid, {subtree: true, attributeFilter: ["data-revision"]});
 }"""
 
 
-def watch_one_scan(page: Page, service: Service) -> list[float]:
-    """Return each revision's delay in ms. One that the page skips counts until the next shows."""
+def watch_one_scan(page: Page, service: Service) -> list[list[float]]:
+    """Return the ms until each revision was asked for, had come, and was painted.
+
+    One that the page skips counts until the next shows.
+    """
     page.goto(service.url)
     page.wait_for_selector(".cost")
     page.wait_for_timeout(2000)  # an operator reads the plan, and the browser finishes starting
@@ -53,10 +63,11 @@ def watch_one_scan(page: Page, service: Service) -> list[float]:
         time.sleep(POLL_S)
     page.wait_for_function(f"() => painted.some(([revision]) => revision === {max(published)})")
     painted = page.evaluate("painted")
-    return [
-        1e3 * (min(at for shown, at in painted if shown >= revision) - written)
-        for revision, written in published.items()
-    ]
+    delays = []
+    for revision, written in published.items():
+        moments = next(moments for shown, *moments in painted if shown >= revision)
+        delays.append([1e3 * (at - written) for at in moments])
+    return delays
 
 
 def main() -> None:
@@ -70,15 +81,19 @@ def main() -> None:
         running_service(Path(folder)) as service,
         sync_playwright() as playwright,
     ):
-        browser, delays = playwright.chromium.launch(executable_path=chromium), []
+        browser, stages = playwright.chromium.launch(executable_path=chromium), []
         for _ in range(scans):
             with browser.new_page(viewport=LAPTOP) as page:
-                delays += watch_one_scan(page, service)
+                stages += watch_one_scan(page, service)
+    delays = [painted for *_, painted in stages]
     figures = " | ".join(f"{ms:.0f} ms" for ms in np.percentile(delays, (50, 95, 100)))
     within = sum(delay <= TARGET_MS for delay in delays)
     print(f"| Revisions | Within {TARGET_MS} ms | Median | 95th percentile | Slowest |")
     print("|---|---|---|---|---|")
     print(f"| {len(delays)} | {within} | {figures} |")
+    parts = np.median(np.diff(stages, prepend=0), axis=0)
+    print("\nMedians: {:.0f} ms until asked for, {:.0f} fetching, {:.0f} painting".format(*parts))
+    print("Each:", *("/".join(f"{ms:.0f}" for ms in each) for each in stages))
 
 
 if __name__ == "__main__":

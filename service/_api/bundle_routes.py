@@ -4,9 +4,11 @@ import io
 import json
 import zipfile
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 from fastapi import APIRouter, Depends, Query, Response
+from numpy.typing import NDArray
 
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import Folder, ShownPass
@@ -37,7 +39,7 @@ Selected = Annotated[Selection, Depends()]
 def get_images(folder: Folder, selection: Selected) -> Response:
     """Images of one revision, and their `report.json`, which has `revision` and `sources` too.
 
-    An image that does not exist is left out.
+    An image that does not exist is left out. `com_field` comes as 8-bit RGBA, clear where missing.
     """
     return _bundle(shown(folder), selection)
 
@@ -50,6 +52,15 @@ def get_images(folder: Folder, selection: Selected) -> Response:
 def get_reconstruction_images(folder: Folder, number: Number, selection: Selected) -> Response:
     """The same of any one reconstruction."""
     return _bundle(made_by(folder, number), selection)
+
+
+def _as_rgba(colours: NDArray[Any]) -> NDArray[np.uint8]:
+    """A third of the bytes, whose transfer is most of what a revision costs the page."""
+    pixels = np.empty((*colours.shape[:2], 4), np.uint8)
+    for channel in range(3):
+        pixels[..., channel] = np.fmax(255 * colours[..., channel] + 0.5, 0)  # NaN becomes 0
+    pixels[..., 3] = np.isfinite(colours[..., 0]) * np.uint8(255)
+    return pixels
 
 
 def _bundle(images: Images, selection: Selection) -> Response:
@@ -66,6 +77,8 @@ def _bundle(images: Images, selection: Selection) -> Response:
         archive.writestr("report.json", json.dumps(record.report.model_dump() | about))
         for name in names:
             image = image_of(revision, name, measured and name not in NOT_OF_THE_SPECIMEN)
+            if image.ndim == 3:
+                image = _as_rgba(image)
             archive.writestr(f"{name}.npy", image_npy(image))
     headers = {"X-Revision": str(record.revision)}
     return Response(buffer.getvalue(), headers=headers, media_type=MEDIA_TYPES["npz"])

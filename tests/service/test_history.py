@@ -94,7 +94,11 @@ def test_images_that_come_together_are_those_that_come_one_by_one(service, acqui
             report = json.loads(bundle["report.json"])
             for name in names:
                 single = acquisition.image(name, measured=measured)
-                np.testing.assert_array_equal(bundle[name], single)
+                expected = single.data
+                if name == "com_field":
+                    opaque = np.isfinite(expected).all(axis=2)
+                    expected = np.rint(255 * np.dstack([np.nan_to_num(expected), opaque]))
+                np.testing.assert_array_equal(bundle[name], expected)
                 assert report["sources"][name] == single.source
     assert service.array(acquisition.id, "/images.npz").files[1:] == report["images"]
 

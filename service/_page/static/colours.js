@@ -25,68 +25,88 @@ export const MAPS = {
   mask: ramp(0x07090b, 0x8fd3df),
 };
 
+let known = new Float32Array(0); // kept between calls, since fresh memory is slow
+
 /** Returns [low, high], leaving the fraction `clip` of the known values outside at each end. */
 export function autoRange(data, style, clip) {
   if (style.range) return style.range;
-  const known = new Float32Array(data.length);
-  let [count, low, high] = [0, Infinity, -Infinity];
-  for (let index = 0; index < data.length; index++) {
-    const value = data[index];
-    if (!Number.isFinite(value)) continue;
-    known[count++] = value;
-    if (value < low) low = value;
-    if (value > high) high = value;
-  }
-  if (!count) return [0, 1];
-  const inner = clip ? quantiles(known.subarray(0, count), clip) : [];
-  if (inner[0] < inner[1]) [low, high] = inner;
+  if (known.length < data.length) known = new Float32Array(data.length);
+  const values = known.subarray(0, copyFinite(data, known));
+  if (!values.length) return [0, 1];
+  let [low, high] = clip ? quantiles(values, clip) : [];
+  if (!(low < high)) [low, high] = extremes(values);
   if (style.map === "signed") high = Math.max(-low, high);
   if (style.map === "signed") low = -high;
   if (style.fromZero) low = 0;
   return [low, high];
 }
 
+function copyFinite(from, to) {
+  let count = 0;
+  for (let index = 0; index < from.length; index++) {
+    if (Number.isFinite(from[index])) to[count++] = from[index];
+  }
+  return count;
+}
+
+function extremes(values) {
+  let low = Infinity;
+  let high = -Infinity;
+  for (let index = 0; index < values.length; index++) {
+    if (values[index] < low) low = values[index];
+    if (values[index] > high) high = values[index];
+  }
+  return [low, high];
+}
+
 function quantiles(values, clip) {
-  let sample = values;
-  if (values.length > RANGE_SAMPLES) {
+  const sample = new Float32Array(Math.min(values.length, RANGE_SAMPLES));
+  if (sample.length === values.length) sample.set(values);
+  else {
     // Golden-ratio steps cannot fall in step with a lattice, as a stride can.
-    sample = new Float32Array(RANGE_SAMPLES);
     for (let index = 0, at = 0; index < RANGE_SAMPLES; index++, at += 0.6180339887) {
       sample[index] = values[Math.floor((at - Math.floor(at)) * values.length)];
     }
   }
-  sample.sort();
   const cut = Math.floor(clip * sample.length);
-  return [sample[cut], sample.at(-1 - cut)];
+  return [ranked(sample, cut), ranked(sample, sample.length - 1 - cut)];
 }
 
-/** Returns the array as pixels, transparent where it has no value. */
-export function paint({ data, shape }, style, range) {
-  const image = new ImageData(shape[1], shape[0]);
-  if (shape.length === 3) paintRgb(image.data, data);
-  else paintMapped(new Uint32Array(image.data.buffer), data, style, range);
-  return image;
+/** The value that sorting would put at `rank`, found without sorting. It reorders `values`. */
+function ranked(values, rank) {
+  for (let first = 0, last = values.length - 1; first < last; ) {
+    const pivot = values[rank];
+    let up = first;
+    let down = last;
+    while (up <= down) {
+      while (values[up] < pivot) up++;
+      while (values[down] > pivot) down--;
+      if (up > down) break;
+      const value = values[up];
+      values[up++] = values[down];
+      values[down--] = value;
+    }
+    if (down < rank) first = up;
+    if (up > rank) last = down;
+  }
+  return values[rank];
 }
 
-function paintMapped(pixels, data, style, [low, high]) {
-  const colours = new Uint32Array(MAPS[style.map].buffer);
-  const [scale, { decades }] = [1 / (high - low || 1), style];
+/** Fills `image` with the array's colours, and leaves it transparent where there is no value. */
+export function paint(image, { data, shape }, style, [low, high]) {
+  if (shape.length === 3) return image.data.set(data);
+  const [pixels, colours] = [image.data, MAPS[style.map]].map(
+    (rgba) => new Uint32Array(rgba.buffer),
+  );
+  paintMapped(pixels, data, colours, low, 1 / (high - low || 1), style.decades ?? 0);
+}
+
+function paintMapped(pixels, data, colours, low, scale, decades) {
   const stretch = 10 ** decades - 1;
   for (let index = 0; index < pixels.length; index++) {
     let level = (data[index] - low) * scale;
-    if (Number.isNaN(level)) continue;
     level = level < 0 ? 0 : level > 1 ? 1 : level;
     if (decades) level = Math.log10(1 + stretch * level) / decades;
-    pixels[index] = colours[(255 * level + 0.5) | 0];
-  }
-}
-
-function paintRgb(pixels, data) {
-  for (let from = 0, to = 0; from < data.length; from += 3, to += 4) {
-    if (Number.isNaN(data[from])) continue;
-    pixels[to] = 255 * data[from];
-    pixels[to + 1] = 255 * data[from + 1];
-    pixels[to + 2] = 255 * data[from + 2];
-    pixels[to + 3] = 255;
+    pixels[index] = Number.isNaN(level) ? 0 : colours[(255 * level + 0.5) | 0];
   }
 }

@@ -24,6 +24,7 @@ export class Picture {
   /** Draws on top, in the array's own coordinates. It is given the size of a screen pixel there. */
   decorate = null;
   #bitmap = el("canvas");
+  #pixels = null;
   #listening = null;
   #size = { width: 0, height: 0 };
 
@@ -40,6 +41,7 @@ export class Picture {
   }
 
   setView(view) {
+    if (view === this.view) return;
     this.view = view;
     this.#listening?.abort();
     this.#listening = new AbortController();
@@ -103,7 +105,7 @@ export class Picture {
     context.fillRect(0, 0, columns, rows);
     // Enlarged pixels stay square: smoothing would paint values that nobody measured.
     context.imageSmoothingEnabled = scale * devicePixelRatio < 1;
-    context.imageSmoothingQuality = "medium";
+    context.imageSmoothingQuality = scale * devicePixelRatio < 0.5 ? "medium" : "low";
     context.drawImage(this.#bitmap, 0, 0);
     this.decorate?.(context, 1 / scale);
     if (this.view.line) drawLine(context, this.view.line, [rows, columns], 1 / scale);
@@ -119,9 +121,13 @@ export class Picture {
   #colour() {
     if (!this.content) return;
     const range = this.legend.show(this.content, this.view.clip);
-    const image = paint(this.content.array, this.content.style, range);
-    Object.assign(this.#bitmap, { width: image.width, height: image.height });
-    this.#bitmap.getContext("2d").putImageData(image, 0, 0);
+    const [height, width] = this.content.array.shape;
+    if (this.#pixels?.width !== width || this.#pixels.height !== height) {
+      this.#pixels = new ImageData(width, height);
+      Object.assign(this.#bitmap, { width, height });
+    }
+    paint(this.#pixels, this.content.array, this.content.style, range);
+    this.#bitmap.getContext("2d").putImageData(this.#pixels, 0, 0);
     this.draw();
   }
 

@@ -192,6 +192,7 @@ function startLabel(detector) {
 }
 
 function onDetectors() {
+  if (!beam.detectors.length) return; // the service has not answered yet
   const select = field("plan.detector");
   const before = select.value;
   const names = beam.detectors.map(({ name }) => name);
@@ -235,7 +236,7 @@ function onEdit() {
 
 export function startPlan() {
   $("#plan-optics .fields").prepend(...opticsFields("plan.optics", ["scan_step_nm"]));
-  beam.addEventListener("change", onDetectors);
+  beam.addEventListener("change", () => $("#plan").hidden || onDetectors());
   link.addEventListener("back", preview);
   form.addEventListener("input", onEdit);
   startWhere(onEdit);
@@ -255,6 +256,7 @@ export function startPlan() {
 
 /** `id` names an acquisition whose plan is to be repeated. */
 export async function openPlan(id) {
+  onDetectors();
   if (id) {
     history.replaceState(null, "", "#/plan"); // a reload must not undo later edits
     pressed = false;

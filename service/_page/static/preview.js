@@ -43,7 +43,7 @@ export async function showPreview(plan, { repeats = 1, stop }) {
   if (String(positions.content?.array.shape) !== String(mask.shape)) field.choose(null);
   const pixel = scanPixel(plan.optics.scan_step_nm);
   const visited = `${count(estimate.survey_frames ?? estimate.frames)} of ${count(estimate.full_scan_frames)} positions`;
-  positions.show({ array: mask, style: styleOf("sampled"), pixel, key: visited });
+  positions.show({ array: asFloats(mask), style: styleOf("sampled"), pixel, key: visited });
   const unit = estimate.fluence_e_nm2 === null ? "of a full scan" : "e/nm²";
   dose.show({ array: doseMap, style: styleOf("dose"), pixel, unit });
   const read = `${estimate.rows_read} of ${readout.sensor[0]} rows read, ${shape(readout.shape)} kept`;
@@ -61,6 +61,9 @@ export async function showPreview(plan, { repeats = 1, stop }) {
   $("#plan-list").inert = false;
   $("#preview").classList.remove("stale");
 }
+
+// One type of array keeps the colouring compiled for it, and ready for a scan's first images.
+const asFloats = ({ data, shape }) => ({ data: new Float32Array(data), shape });
 
 function describeSurvey({ frames, survey_frames, peak_fluence_e_nm2 }) {
   if (!survey_frames) return "";
