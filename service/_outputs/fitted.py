@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 from sparse4d._lens import in_words, terms_of
 from sparse4d._report import Report
 from sparse4d.service._outputs.learned import learned_npz
+from sparse4d.service._outputs.panel import FAINT, INK, PAPER
 from sparse4d.service._outputs.record import SOFTWARE, record_json
 from sparse4d.service._outputs.tiff import encode_tiff
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Arrays = Mapping[str, NDArray[Any]]
 FitFile = Literal["model.npz", "slices.tiff", "probe.png"]
@@ -46,7 +50,7 @@ def _probe_png(model: Arrays, report: Report, simulated: bool, record: str) -> b
     half = min(max(float(reach), 4 * pixel_nm), high)
     phase = np.angle(strongest * strongest.flat[np.abs(strongest).argmax()].conj())
 
-    figure = Figure((9, 4.6), layout="constrained")
+    figure = Figure((9, 4.6), facecolor=PAPER, layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     style: dict[str, Any] = {"extent": (low, high, high, low), "interpolation": "nearest"}
     shown = left.imshow(intensity / intensity.max(), "inferno", PowerNorm(0.5, 0, 1), **style)
@@ -61,6 +65,18 @@ def _probe_png(model: Arrays, report: Report, simulated: bool, record: str) -> b
     tags = ["model-based", *["simulated"] * simulated, *["unfinished"] * report.preview]
     lens = in_words(terms_of(report.fit.defocus_nm, report.fit.aberrations)) or "in focus"
     figure.suptitle(f"The fitted probe at the first slice ({', '.join(tags)})\n{lens}", wrap=True)
+    _darken(figure)
     buffer, notes = io.BytesIO(), {"Software": SOFTWARE, "Description": record}
     figure.savefig(buffer, format="png", dpi=100, metadata=notes)
     return buffer.getvalue()
+
+
+def _darken(figure: "Figure") -> None:
+    """White would light up the microscope's room. A style would change other threads' figures."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        text.set_color(INK)
+    for panel in figure.axes:
+        panel.tick_params(colors=FAINT)
+        panel.spines[:].set_color(FAINT)
