@@ -3,8 +3,8 @@
 import { acquisitionPath, getImages, request } from "./api.js";
 import { styleOf } from "./catalogue.js";
 import { autoRange } from "./colours.js";
-import { $, el, fillList, setText } from "./dom.js";
-import { fluences, number, percent, shape, titleOf, when } from "./format.js";
+import { $, fillList, option, setText } from "./dom.js";
+import { extent, fluences, percent, titleOf, when } from "./format.js";
 import { leavesOf, sentence } from "./forms.js";
 import { startRuler } from "./profile.js";
 import { ScanPicture } from "./scanpicture.js";
@@ -14,7 +14,6 @@ import { View } from "./view.js";
 const LISTED = 100;
 const field = new View();
 const menu = $("#compared-image");
-const option = (value, text) => el("option", { value }, text);
 const madeWith = ({ settings, optics }) => new Map(leavesOf({ ...settings, ...optics }));
 
 /** In words, the settings and optics in which `one` differs from `other`. */
@@ -99,9 +98,8 @@ const warningsOf = (status, made, report) =>
   made.id === status.reconstruction ? status.warnings : report.warnings;
 
 function factsOf({ scan_shape, dose }, made, report, other) {
-  const step = report.calibration.scan_step_nm;
   const facts = [
-    step ? `${shape(scan_shape.map((side) => number(side * step)))} nm` : shape(scan_shape),
+    extent(scan_shape, report.calibration.scan_step_nm),
     `${report.frames_used} frames`,
     `method ${report.method}${report.final ? "" : ", preliminary"}`,
     ...differences(made, other.made ?? made),
@@ -179,7 +177,7 @@ export function startCompare() {
     update();
   });
   $("#same-range").addEventListener("change", update);
-  $("#compare-fit").addEventListener("click", () => field.fit());
+  $("#compare-whole-field").addEventListener("click", () => field.fit());
   const pictures = sides.map(({ picture }) => picture);
   startRuler($("#compare-ruler"), $("#compare-profile"), pictures, () => pictures);
 }

@@ -41,7 +41,7 @@ function show() {
   const { status, reconstruction } = current;
   suggest(opticsForm, status.calibration, "optics.");
   if (!reconstruction) return;
-  methodForm.elements.method.value = reconstruction.settings.method;
+  methodForm.elements.method.value = current.method;
   if (edited || written === reconstruction.id) return;
   written = reconstruction.id;
   opticsForm.reset();
@@ -64,7 +64,8 @@ export function startCorrections() {
     correct(typedOptics);
   });
   opticsForm.elements.turn.addEventListener("click", () => correct(turned));
-  methodForm.addEventListener("change", () =>
-    attempt(methodForm, () => current.reconstruct(readForm(methodForm))),
-  );
+  methodForm.addEventListener("change", async () => {
+    await attempt(methodForm, () => current.reconstruct(readForm(methodForm)));
+    if (current.status) show(); // a method that was refused must not stay in the menu
+  });
 }

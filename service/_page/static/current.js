@@ -84,10 +84,18 @@ class Current extends EventTarget {
   }
   #report = null;
 
+  /** That of the next reconstruction. One that was abandoned gives way to that of the images. */
+  get method() {
+    const [{ id, state, settings }, { status }] = [this.reconstruction, this];
+    const gaveWay = state === "failed" && id !== status.reconstruction;
+    return (gaveWay && status.method) || settings.method;
+  }
+
   /** Remakes the images from the stored frames. Nothing is exposed. */
   async reconstruct(changes) {
     const { id } = this;
-    const reconstruction = await post(`${this.path}/reconstructions`, changes);
+    const method = this.reconstruction?.state === "failed" ? this.method : undefined;
+    const reconstruction = await post(`${this.path}/reconstructions`, { method, ...changes });
     if (id === this.id) this.set({ reconstruction });
   }
 

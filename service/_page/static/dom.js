@@ -8,6 +8,8 @@ export function el(tag, properties = {}, ...children) {
   return element;
 }
 
+export const option = (value, text) => el("option", { value }, text);
+
 export function tag(text, kind = text, title = "") {
   const element = el("span", { className: "tag", title }, text);
   element.dataset.kind = kind;
@@ -37,6 +39,14 @@ export function fillList(list, texts) {
 export function fillTerms(list, rows) {
   const known = rows.filter(([, value]) => value);
   fill(list, known, ([term, value]) => [el("dt", {}, term), el("dd", {}, value)]);
+}
+
+export function drawBitmap(canvas, bitmap, longestSidePx) {
+  const scale = longestSidePx / Math.max(bitmap.width, bitmap.height);
+  canvas.width = Math.ceil(scale * bitmap.width);
+  canvas.height = Math.ceil(scale * bitmap.height);
+  const context = Object.assign(canvas.getContext("2d"), { imageSmoothingQuality: "high" });
+  context.drawImage(bitmap, 0, 0, canvas.width, canvas.height);
 }
 
 /** A value that outlives a reload, where the browser allows storage at all. */

@@ -1,7 +1,7 @@
 import { acquisitionPath, getBlob, query, token } from "./api.js";
 import { isExposing } from "./beam.js";
 import { styleOf } from "./catalogue.js";
-import { el, remembered } from "./dom.js";
+import { el, option, remembered } from "./dom.js";
 import { sentence } from "./forms.js";
 
 const CUBE_TIMEOUT_MS = 3_600_000; // a cube is written before its first byte is sent
@@ -38,7 +38,7 @@ export function saveBlob(blob, download) {
 export function scanListLinks(path, name, hasStep, values = {}) {
   const [select, links] = [el("select", { ariaLabel: "Form of the scan list" }), el("span")];
   const forms = Object.keys(LIST_FORMS).filter((form) => hasStep || form !== "nm");
-  select.append(...forms.map((value) => el("option", { value }, LIST_FORMS[value])));
+  select.append(...forms.map((value) => option(value, LIST_FORMS[value])));
   if (forms.includes(listForm.get())) select.value = listForm.get();
   const error = errorNote();
   const link = (format) => {

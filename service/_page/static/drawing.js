@@ -1,17 +1,10 @@
-// Polygons that are drawn on an earlier image. Their corners are (row, column) of the planned scan.
+// Polygons that are drawn on a picture of a scan's grid. Their corners are (row, column).
 
-import { acquisitionPath, getImages, request } from "./api.js";
-import { originOf, styleOf, tagsOf } from "./catalogue.js";
-import { $, el, setText } from "./dom.js";
-import { number, shape, titleOf } from "./format.js";
-import { sentence } from "./forms.js";
 import { CLICK_SLOP_PX, inField, navigable } from "./gestures.js";
-import { outline, Picture, scanPixel } from "./picture.js";
+import { outline, Picture } from "./picture.js";
 import { View } from "./view.js";
 
-const LISTED = 30;
 const GRIP_PX = 9;
-const BACKGROUNDS = ["laadf", "laadf_disc", "phase", "bf"];
 const COLOURS = { region: "#7ce0a0", avoid: "#ff7b6e" };
 
 export class Drawing {
@@ -19,9 +12,6 @@ export class Drawing {
   #polygons = { region: [], avoid: [] };
   /** {kind, corners}: the polygon that is being drawn. From its third corner on, it counts. */
   #draft = null;
-  #grid = null;
-  #earlier = null;
-  #wanted = null;
   #kind;
   #onChange;
 
@@ -29,7 +19,6 @@ export class Drawing {
   constructor(kind, onChange) {
     [this.#kind, this.#onChange] = [kind, onChange];
     const { picture } = this;
-    picture.root.id = "drawing";
     picture.decorate = (context, screenPixel) => this.#draw(context, screenPixel);
     navigable(picture, (start) => this.#begin(start));
     picture.canvas.addEventListener("keydown", ({ key }) => {
@@ -44,33 +33,8 @@ export class Drawing {
     this.picture.draw();
   }
 
-  setGrid(grid) {
-    this.#grid = grid;
-    this.picture.view.choose(null);
-    this.#showBackground();
-  }
-
-  /** Offers the recent acquisitions, and at first takes the newest. */
-  async listImages(select) {
-    const page = await request(`v1/acquisitions?limit=${LISTED}`).catch(() => ({ items: [] }));
-    const usable = page.items.filter(({ images }) => BACKGROUNDS.some((n) => images.includes(n)));
-    const options = usable.map((status) => el("option", { value: status.id }, titleOf(status)));
-    const kept = this.#wanted === "" || usable.some(({ id }) => id === this.#wanted);
-    select.replaceChildren(...options, el("option", { value: "" }, "An empty grid"));
-    if (kept) select.value = this.#wanted;
-    this.useImage(select.value);
-  }
-
-  async useImage(id) {
-    this.#wanted = id;
-    const earlier = id && (await readImage(id).catch(({ message }) => ({ failure: message })));
-    if (id !== this.#wanted) return;
-    this.#earlier = earlier;
-    this.#showBackground();
-  }
-
   finish() {
-    this.#polygons = this.#all();
+    this.#polygons = this.polygons;
     this.#draft = null;
     this.picture.draw();
   }
@@ -83,7 +47,8 @@ export class Drawing {
     this.#changed();
   }
 
-  #all() {
+  /** {region, avoid}, as they are on screen. */
+  get polygons() {
     const { kind, corners = [] } = this.#draft ?? {};
     const all = structuredClone(this.#polygons);
     if (corners.length > 2) all[kind].push([...corners]);
@@ -92,11 +57,11 @@ export class Drawing {
 
   #changed() {
     this.picture.draw();
-    this.#onChange(this.#all());
+    this.#onChange?.(this.polygons);
   }
 
   #cornerAt(event) {
-    const inPositions = (share, axis) => share * this.#grid.shape[axis] - 0.5;
+    const inPositions = (share, axis) => share * this.picture.content.array.shape[axis] - 0.5;
     return inField(this.picture, event).map((...at) => Math.round(10 * inPositions(...at)) / 10);
   }
 
@@ -160,51 +125,4 @@ export class Drawing {
       outline(context, screenPixel, COLOURS[this.#draft.kind]);
     }
   }
-
-  #showBackground() {
-    const [grid, earlier] = [this.#grid, this.#earlier];
-    if (!grid) return;
-    const { array, name = "dose", tags } = earlier || {};
-    this.picture.setTitle(array ? `Draw on the earlier ${styleOf(name).title}` : "Draw here");
-    this.picture.show({
-      array: stretched(array ?? { data: [Number.NaN], shape: [1, 1] }, grid.shape),
-      style: styleOf(name),
-      pixel: scanPixel(grid.step),
-      key: "green: region, red: never exposed",
-      tags,
-    });
-    setText(
-      $("#where-misfit"),
-      earlier?.failure ? sentence(earlier.failure) : misfit(earlier, grid),
-    );
-  }
-}
-
-async function readImage(id) {
-  const path = acquisitionPath(id);
-  const status = await request(path);
-  const name = BACKGROUNDS.find((each) => status.images.includes(each));
-  const { arrays, report } = await getImages(`${path}/images.npz?names=${name}`);
-  const tags = tagsOf(originOf(name, report.sources[name]), status.simulated);
-  return { name, tags, array: arrays.get(name), step: report.calibration.scan_step_nm };
-}
-
-function stretched({ data, shape: from }, to) {
-  const nearest = (at, axis) => Math.floor(((at + 0.5) * from[axis]) / to[axis]);
-  const values = new Float32Array(to[0] * to[1]).map(
-    (_, at) => data[nearest(Math.floor(at / to[1]), 0) * from[1] + nearest(at % to[1], 1)],
-  );
-  return { data: values, shape: to };
-}
-
-/** An image is taken to show the planned field. Says so where that may be untrue. */
-function misfit(earlier, grid) {
-  if (!earlier) return "";
-  const scans = [{ shape: earlier.array.shape, step: earlier.step }, grid];
-  const inNm = scans.every(({ step }) => step);
-  const [then, now] = scans.map((scan) =>
-    inNm ? `${shape(scan.shape.map((side) => number(side * scan.step)))} nm` : shape(scan.shape),
-  );
-  if (then === now) return "";
-  return `That image covers ${then} and this scan ${now}. It is stretched to fit, so its features may lie elsewhere.`;
 }

@@ -2,10 +2,12 @@
 
 import { getBlob } from "./api.js";
 import { current } from "./current.js";
-import { $, fillTerms, setText } from "./dom.js";
+import { $, drawBitmap, fillTerms, setText } from "./dom.js";
 import { lensRows } from "./faults.js";
 import { number, percent } from "./format.js";
 import { sentence } from "./forms.js";
+
+const THUMBNAIL_PX = 450;
 
 async function load() {
   const { fit } = await current.report();
@@ -15,15 +17,13 @@ async function load() {
     if (!fit) return;
     setText($("#fit-reason"), sentence(fit.reason));
     fillTerms($("#fit"), [
-      ["Share of the images", percent(fit.model_share)],
-      ["Specimen", `${number(fit.thickness_nm)} nm in ${fit.slices} slices`],
-      ["Probe's defocus", `${number(fit.defocus_nm)} nm`],
+      ["Model's share", percent(fit.model_share)],
+      ["Thickness", `${number(fit.thickness_nm)} nm, ${fit.slices} slices`],
+      ["Defocus", `${number(fit.defocus_nm)} nm`],
       ...lensRows(fit.aberrations),
     ]);
-    for (const canvas of [$("#probe"), $("#probe-large")]) {
-      Object.assign(canvas, { width: probe.width, height: probe.height });
-      canvas.getContext("2d").drawImage(probe, 0, 0);
-    }
+    drawBitmap($("#probe"), probe, THUMBNAIL_PX);
+    drawBitmap($("#probe-large"), probe, probe.width);
     probe.close();
   };
 }

@@ -13,7 +13,8 @@ export function number(value, digits = 3) {
   return size >= 1e4 ? count(rounded) : String(rounded);
 }
 
-const powerOfTen = (_, power) => ` × 10${power.replace(/./g, (sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻")}`;
+const powerOfTen = (_, power) =>
+  `\u00a0×\u00a010${power.replace(/./g, (sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻")}`;
 
 export const percent = (fraction) => `${number(100 * fraction)} %`;
 const scientific = (value) => number(value).replace(/e(-?\d+)$/, powerOfTen);
@@ -21,6 +22,10 @@ export const fluence = (perNm2) => `${scientific(perNm2)}\u00a0e/nm²`;
 export const fluencePerA2 = (perNm2) => `${scientific(perNm2 / 100)}\u00a0e/Å²`;
 export const fluences = (perNm2) => `${fluence(perNm2)} (${fluencePerA2(perNm2)})`;
 export const shape = ([rows, columns]) => `${rows} × ${columns}`;
+
+/** A scan's sides in nm, or in positions if its step is not known. */
+export const extent = (sides, stepNm) =>
+  stepNm ? `${shape(sides.map((side) => number(side * stepNm)))} nm` : shape(sides);
 
 export function duration(seconds) {
   if (seconds < 120) return `${number(seconds)} s`;

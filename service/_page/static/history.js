@@ -3,7 +3,7 @@
 import { acquisitionPath, link, query, request } from "./api.js";
 import { beam, isRunning, linkTo } from "./beam.js";
 import { originOf, styleOf, TAGS } from "./catalogue.js";
-import { $, el, fillList, setText, tag } from "./dom.js";
+import { $, drawBitmap, el, fillList, setText, tag } from "./dom.js";
 import { downloadLinks } from "./downloads.js";
 import { count, fluences, percent, shape, titleOf, when } from "./format.js";
 import { sentence } from "./forms.js";
@@ -110,10 +110,7 @@ function thumbnail(id, image, tags) {
     .then(([bitmap, headers]) => {
       const [origin, ...about] = TAGS[originOf(image, headers.get("X-Image-Source"))];
       tags.append(tag(`${styleOf(image).title}, ${origin}`, ...about));
-      const scale = THUMBNAIL_PX / Math.max(bitmap.width, bitmap.height);
-      canvas.width = Math.ceil(scale * bitmap.width);
-      canvas.height = Math.ceil(scale * bitmap.height);
-      canvas.getContext("2d").drawImage(bitmap, 0, 0, canvas.width, canvas.height);
+      drawBitmap(canvas, bitmap, THUMBNAIL_PX);
       bitmap.close();
     })
     .catch(() => {

@@ -6,8 +6,10 @@ import { openCompare, startCompare } from "./compare.js";
 import { startCorrections } from "./corrections.js";
 import { current } from "./current.js";
 import { startDetector } from "./detector.js";
-import { $, el, setText } from "./dom.js";
+import { $, option, setText } from "./dom.js";
 import { startExtension } from "./extension.js";
+import { startFaults } from "./faults.js";
+import { startFit } from "./fit.js";
 import { sentence } from "./forms.js";
 import { startHandOver } from "./handover.js";
 import { openHistory, startHistory } from "./history.js";
@@ -16,9 +18,10 @@ import { startNotes } from "./notes.js";
 import { startPanels } from "./panels.js";
 import { startPatterns } from "./patterns.js";
 import { openPlan, startPlan } from "./plan.js";
+import { startProgress } from "./progress.js";
+import { startReport } from "./report.js";
 import { startSignIn } from "./signin.js";
 import { startSteering } from "./steering.js";
-import { startSummary } from "./summary.js";
 import { startWorking } from "./working.js";
 
 function show(view, tab = view) {
@@ -76,7 +79,7 @@ async function openNewest() {
 }
 
 for (const select of document.querySelectorAll("[data-methods]")) {
-  select.append(...Object.entries(METHODS).map(([value, text]) => el("option", { value }, text)));
+  select.append(...Object.entries(METHODS).map(([value, text]) => option(value, text)));
 }
 for (const type of ["lost", "back"]) {
   link.addEventListener(type, () => {
@@ -95,7 +98,10 @@ current.on("change", () => {
 startSignIn();
 startPlan();
 startPanels();
-startSummary();
+startProgress();
+startReport();
+startFaults();
+startFit();
 startCorrections();
 startWorking();
 startExtension();

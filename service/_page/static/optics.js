@@ -1,6 +1,6 @@
 // The fields of the optics, for a plan and for a correction afterwards.
 
-import { el } from "./dom.js";
+import { el, option } from "./dom.js";
 import { number } from "./format.js";
 import { fieldsOf } from "./forms.js";
 
@@ -42,7 +42,7 @@ function cell(path, label, halves) {
     return el("div", group, el("span", {}, label), ...inputs);
   }
   if (!path.endsWith(".flip")) return el("label", {}, label, numberInput(path));
-  const options = Object.entries(FLIPS).map(([value, text]) => el("option", { value }, text));
+  const options = Object.entries(FLIPS).map(([value, text]) => option(value, text));
   const select = el("select", { name: path }, ...options);
   select.dataset.boolean = "";
   return el("label", {}, label, select);

@@ -4,7 +4,7 @@ import { getImages } from "./api.js";
 import { isRunning } from "./beam.js";
 import { BUILT_IN, styleOf } from "./catalogue.js";
 import { current } from "./current.js";
-import { $, el, fill, remembered, setText } from "./dom.js";
+import { $, el, fill, option, remembered, setText } from "./dom.js";
 import { sentence } from "./forms.js";
 import { startRuler } from "./profile.js";
 import { ScanPicture } from "./scanpicture.js";
@@ -82,7 +82,7 @@ class Panel {
 
   #list() {
     const names = [...new Set([...BUILT_IN, ...current.status.images])];
-    fill(this.#select, names, (name) => el("option", { value: name }, styleOf(name).title));
+    fill(this.#select, names, (name) => option(name, styleOf(name).title));
     if (this.#select.value !== this.name) this.#select.value = this.name;
     if (this.picture.root.dataset.name !== this.name) {
       this.picture.root.dataset.name = this.name;
@@ -125,8 +125,9 @@ async function loadPanels() {
 
 /** Puts an image in the last panel, unless one has it already. */
 export function reveal(name) {
-  if (!panels.some((panel) => (panel.chosen ?? panel.fallback) === name))
+  if (!panels.some((panel) => (panel.chosen ?? panel.fallback) === name)) {
     panels.at(-1).choose(name);
+  }
 }
 
 function showSeries() {

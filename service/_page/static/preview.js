@@ -8,6 +8,7 @@ import {
   bytes,
   count,
   duration,
+  extent,
   fluence,
   fluencePerA2,
   fluences,
@@ -74,7 +75,7 @@ function describeSurvey({ frames, survey_frames, peak_fluence_e_nm2 }) {
 
 function describeField({ scan, optics }) {
   if (!optics.scan_step_nm) return "";
-  return `The field is ${shape(scan.shape.map((side) => number(side * optics.scan_step_nm)))} nm. `;
+  return `The field is ${extent(scan.shape, optics.scan_step_nm)}. `;
 }
 
 function describeJumps(estimate) {

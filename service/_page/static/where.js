@@ -1,12 +1,14 @@
 // Where to scan: regions, areas to avoid, and the user's own list.
 
-import { post } from "./api.js";
-import { $, fillList, setText } from "./dom.js";
+import { post, request } from "./api.js";
+import { backdropOf, misfit, readBackdrop, showBackdrop } from "./backdrop.js";
+import { $, fillList, option, setText } from "./dom.js";
 import { Drawing } from "./drawing.js";
-import { count, number, shape } from "./format.js";
+import { count, number, shape, titleOf } from "./format.js";
 import { sentence } from "./forms.js";
 
 const LARGEST_FILE_BYTES = 780_000; // in base64 it just fits a request
+const LISTED = 30;
 const section = $("#where");
 const kind = () => $("#where-kind").value;
 const drawing = new Drawing(kind, (polygons) => change(polygons));
@@ -14,6 +16,8 @@ const drawing = new Drawing(kind, (polygons) => change(polygons));
 let places = {};
 let grid = null;
 let onChange = null;
+/** The acquisition that is drawn on, which is "" for none, and what was read of it. */
+let earlier = { id: null };
 
 export const getPlaces = () => places;
 
@@ -32,8 +36,35 @@ export function setGrid(planned) {
   if (JSON.stringify(planned) === JSON.stringify(grid)) return;
   grid = planned;
   places.grid ??= grid;
-  drawing.setGrid(grid);
+  showEarlier();
   show();
+}
+
+/** Offers the recent acquisitions, and at first takes the newest. */
+async function listEarlier() {
+  const select = $("#where-image");
+  const page = await request(`v1/acquisitions?limit=${LISTED}`).catch(() => ({ items: [] }));
+  const options = page.items.filter(backdropOf).map((one) => option(one.id, titleOf(one)));
+  select.replaceChildren(...options, option("", "An empty grid"));
+  if ([...select.options].some(({ value }) => value === earlier.id)) select.value = earlier.id;
+  useEarlier(select.value);
+}
+
+async function useEarlier(id) {
+  const wanted = { id };
+  earlier = wanted;
+  try {
+    if (id) wanted.backdrop = await readBackdrop(id);
+  } catch (error) {
+    wanted.failure = sentence(error.message);
+  }
+  showEarlier();
+}
+
+function showEarlier() {
+  if (!grid) return;
+  showBackdrop(drawing.picture, earlier.backdrop, grid, "green: region, red: never visited");
+  setText($("#where-misfit"), earlier.failure ?? misfit(earlier.backdrop, grid));
 }
 
 function change(changes) {
@@ -84,12 +115,13 @@ async function load(input, as) {
 
 export function startWhere(onEdit) {
   onChange = onEdit;
+  drawing.picture.root.id = "drawing";
   $("#preview-pictures").prepend(drawing.picture.root);
   section.addEventListener("toggle", () => {
     $("#preview").classList.toggle("drawing", section.open);
-    if (section.open) drawing.listImages($("#where-image"));
+    if (section.open) listEarlier();
   });
-  $("#where-image").addEventListener("change", ({ target }) => drawing.useImage(target.value));
+  $("#where-image").addEventListener("change", ({ target }) => useEarlier(target.value));
   $("#where-kind").addEventListener("change", () => drawing.finish());
   $("#where-undo").addEventListener("click", () => drawing.undo());
   $("#where-clear").addEventListener("click", () => {

@@ -36,6 +36,13 @@ async function abandon() {
   }
 }
 
+/** It may be newer than the images on screen. The whole list is read only at first. */
+async function readNewest(known) {
+  const path = `${current.path}/reconstructions`;
+  if (!known) return (await request(path)).at(-1);
+  return request(`${path}/${Math.max(known.id, current.status.reconstruction)}`);
+}
+
 /** Keeps `current.reconstruction` on the newest one, and follows it while it is under way. */
 function followReconstruction() {
   let looks = 0;
@@ -43,8 +50,7 @@ function followReconstruction() {
     () => [current.id, current.status.reconstruction, current.status.state, looks].join(),
     async () => {
       const asked = current.reconstruction;
-      const id = Math.max(Number(asked?.id ?? 0), Number(current.status.reconstruction));
-      const reconstruction = await request(`${current.path}/reconstructions/${id}`);
+      const reconstruction = await readNewest(asked);
       return () => current.reconstruction === asked && current.set({ reconstruction });
     },
   );

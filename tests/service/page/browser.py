@@ -82,3 +82,9 @@ def fill(page, values):
 
 def fact(page, term):
     return page.locator(f'#live dt:text-is("{term}") + dd')
+
+
+def saved(page, control):
+    with page.expect_download() as download:
+        control.click()
+    return download.value.path()

@@ -124,7 +124,7 @@ def test_images_share_pan_zoom_and_contrast(page, client, joint):
     assert drawn(abf)[0][2, 2].tolist() == whole[0, 0].tolist()
     page.mouse.click(*corner)
     expect(page.locator("#pattern .name")).to_have_text(re.compile("^[01], 0$"))
-    page.get_by_role("button", name="Fit").click()
+    page.get_by_role("button", name="Whole field").click()
     np.testing.assert_array_equal(colours(abf, SHAPE)[4:], whole[4:])
 
     page.get_by_role("slider", name="Contrast").press("End")
@@ -185,6 +185,26 @@ def test_a_dragged_detector_and_a_corrected_rotation_need_no_exposure(page, clie
     page.get_by_role("button", name="Expose more").click()
     expect(fact(page, "Frames stored")).to_have_text("216 of 216")
     acquisition.wait(60)
+
+
+def test_more_positions_are_steered_within_a_drawn_region(page, client):
+    acquisition = client.acquire(SMALL, reconstruction=QUICK)
+    show(page, client, acquisition)
+    page.get_by_text("Visit more positions").click()
+    page.get_by_label("More positions").fill("20")
+    page.get_by_label("Steer them").check()
+    page.get_by_label("Only in a region").check()
+    page.get_by_role("button", name="Expose more").click()
+    expect(page.locator("#extend")).to_contain_text("Draw the region first")
+    drawing = page.locator("#extend-drawing")
+    expect(drawing.locator(".tag")).to_have_text(["recovered", "simulated"])
+    drag(page, on_screen(drawing, SHAPE, 3.5, 5.5), on_screen(drawing, SHAPE, 13.5, 20.5))
+    page.get_by_role("button", name="Expose more").click()
+    expect(fact(page, "Frames stored")).to_have_text("222 of 222")  # a fifth of 10 by 15
+    expect(drawing).to_be_hidden()
+    acquisition.wait(60)
+    added = acquisition.positions()[-30:]
+    assert ((added >= (4, 6)) & (added <= (13, 20))).all()
 
 
 def test_a_series_can_be_stepped_through(page, client):

@@ -116,6 +116,10 @@ def test_the_preview_shows_the_plan_and_exposes_nothing(page, client, service):
     assert likeness(dose, np.load(io.BytesIO(service.http.get(f"{path}/dose.npy").content))) > 0.9
     page.reload()
     expect(positions).to_contain_text("96 of 768 positions")
+    expect(page.locator("#plan-warned")).to_be_hidden()
+    fill(page, {"plan.optics.scan_step_nm": 0.2})
+    expect(page.locator("#plan-warnings")).to_contain_text("too little overlap")
+    expect(page.locator("#plan-warned")).to_be_in_viewport()
     assert [one.id for one in client.acquisitions()] == before
 
 

@@ -18,6 +18,7 @@ from tests.service.page.browser import (
     likeness,
     on_screen,
     panel,
+    saved,
 )
 
 expect = pytest.importorskip("playwright.sync_api", reason="pip install playwright").expect
@@ -32,12 +33,6 @@ def frames_at(positions):
     disc = np.hypot(*np.ogrid[-8:8, -8:8]) < 5
     brightness = 1000 + 300 * np.cos(2 * np.pi * positions[:, 1] / PERIOD)
     return (disc * brightness[:, None, None]).astype(np.uint16)
-
-
-def saved(page, control):
-    with page.expect_download() as download:
-        control.click()
-    return download.value.path()
 
 
 def offered_list(page, where):

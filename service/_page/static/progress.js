@@ -1,15 +1,11 @@
-// Progress, dose, quality, calibration and warnings.
+// How far the acquisition has come: its frames, its dose, and what can be downloaded.
 
 import { isExposing } from "./beam.js";
-import { styleOf } from "./catalogue.js";
 import { current } from "./current.js";
-import { $, el, fill, fillList, fillTerms, setText } from "./dom.js";
+import { $, el, fill, fillTerms, setText } from "./dom.js";
 import { downloadLinks } from "./downloads.js";
-import { showFaults, startFaults } from "./faults.js";
-import { startFit } from "./fit.js";
 import { count, fluence, fluencePerA2, number, percent, shape, titleOf } from "./format.js";
 import { sentence } from "./forms.js";
-import { METHODS } from "./methods.js";
 import { editNotes } from "./notes.js";
 
 function showProgress() {
@@ -79,51 +75,8 @@ function explanation({ state, ready, reason, simulated, reserved }) {
   return ready && !simulated ? "Armed, and waiting for the first frame." : "Arming the detector…";
 }
 
-function showReport({ quality, warnings, calibration, method, device, images }) {
-  fillList($("#warnings"), warnings);
-  const figures = Object.entries(quality).map(([name, { psnr_db, resolution_nm }]) => [
-    styleOf(name).title,
-    `${psnr_db.toFixed(1)} dB${resolution_nm ? `, resolves ${resolution_nm} nm` : ""}`,
-  ]);
-  fillTerms($("#quality"), figures.length ? figures : [["Not known", " "]]);
-  const headline = ["phase", "laadf", "bf"].find((name) => name in quality);
-  const figure =
-    headline && `${styleOf(headline).title} ${quality[headline].psnr_db.toFixed(1)} dB`;
-  setText($("#quality-headline"), figure ?? "not known");
-  showFaults(calibration);
-  const sourced = (name, format) =>
-    calibration[name] === null
-      ? "unknown"
-      : `${format(calibration[name])} (${calibration.sources[name] ?? "unknown source"})`;
-  const masked = ["hot_pixels", "dead_pixels", "saturated_pixels"].flatMap((k) => calibration[k]);
-  fillTerms(
-    $("#calibration"),
-    images.length
-      ? [
-          ["Centre", sourced("centre", (centre) => centre.map((at) => at.toFixed(1)).join(", "))],
-          ["Disc radius", sourced("disc_radius_px", (radius) => `${radius.toFixed(1)} px`)],
-          ["Rotation", sourced("rotation_deg", (angle) => `${angle.toFixed(1)}°`)],
-          ["Flip", sourced("flip", (flip) => (flip ? "yes" : "no"))],
-          ["Bad pixels", masked.length && count(masked.length)],
-          ["Made by", method && `${METHODS[method] ?? method} on ${device}`],
-        ]
-      : [],
-  );
-}
-
-export function startSummary() {
-  startFaults();
-  startFit();
+export function startProgress() {
   $("#edit-notes").addEventListener("click", () => editNotes(current.status));
   current.on("open", () => $("#live .scroll").scrollTo(0, 0));
   current.on("change", showProgress);
-  current.keep(
-    () => JSON.stringify([current.version, current.status.warnings]),
-    async () => {
-      const report = await current.report();
-      // The acquisition's own warnings, such as lost frames, hold for each of its passes.
-      const warnings = [...new Set([...report.warnings, ...current.status.warnings])];
-      return () => showReport({ ...report, warnings });
-    },
-  );
 }
