@@ -1,10 +1,11 @@
 """Random rows of requests and faults against the real service, judged by the microscope's diary."""
 
 import contextlib
+import io
+import random
 import time
 import uuid
 from collections import Counter
-from itertools import cycle, islice
 
 import httpx
 import numpy as np
@@ -26,7 +27,7 @@ from tests.services import ENDED, is_running, until
 COUNTS = st.sampled_from([120, 40, 300])
 RULES = [
     *("start", "start", "extend", "extend", "cancel", "cancel_in_vain", "lose_frames"),
-    *("kill", "wait", "wait", "repeat_the_last_request", "run_dry"),
+    *("kill", "wait", "wait", "repeat_the_last_request", "run_dry", "spend_the_reserve"),
 ]
 _CONFINED = {
     "region": [[(3, 2), (3, 50), (37, 50), (37, 2)]],
@@ -35,6 +36,8 @@ _CONFINED = {
 _LEFT = np.zeros(SHAPE, bool)
 _LEFT[3:38, 2:51], _LEFT[10:26, 20:31] = True, False
 PLACES = [_CONFINED, {}, _CONFINED | {"own": True}]
+_TOP = [[(0, 0), (0, 55), (29, 55), (29, 0)]]
+EXTENSIONS = [{"steer": True}, {"steer": True, "region": _TOP}, {}, {"region": _TOP}]
 _PATIENCE_S = 120
 
 
@@ -52,8 +55,24 @@ def run_mishaps(service, microscope, examples, steps):
         suppress_health_check=list(HealthCheck),
     )
     with Client(service.url, retry_s=_PATIENCE_S) as client:
+        play_the_opening(Lab(service, client, microscope, tally))
         run_state_machine_as_test(lambda: Lab(service, client, microscope, tally), settings=choice)
     return tally
+
+
+def play_the_opening(lab):
+    """Whether a random row gets as far as steering depends on timing. This one always does."""
+    lab.begin(count=120, seed=0)
+    lab.spend_the_reserve()
+    lab.ended(lab.newest)
+    lab.lose_frames(count=2)
+    for _ in range(2):
+        lab.extend(count=20, wait=True)
+    lab.ended(lab.newest)
+    lab.run_dry()
+    lab.start(count=40, repeats=1)
+    lab.ended(lab.newest)
+    lab.teardown()
 
 
 def allowed_by(request):
@@ -70,8 +89,10 @@ class Lab(RuleBasedStateMachine):
         super().__init__()
         self.service, self.client, self.microscope, self.tally = service, client, microscope, tally
         self.requests, self.last_post = {}, None
-        self.rng, self.offer = None, []
-        self.places = islice(cycle(PLACES), tally["starts"], None)
+        self.rng, self.offers, self.offer = None, None, []
+        self.budgets = {}
+        """By id, the positions that the accepted requests have asked for."""
+        self.unreserved = set()
 
     @property
     def newest(self):
@@ -93,23 +114,27 @@ class Lab(RuleBasedStateMachine):
             self.last_post = attempt
         return status
 
-    @initialize(count=COUNTS, rng=st.randoms(use_true_random=True))
-    def begin(self, count, rng):
-        self.rng = rng
+    @initialize(count=COUNTS, seed=st.integers(0, 2**32))
+    def begin(self, count, seed):
+        # Hypothesis needs the same offers for the same seed, however often a start is refused.
+        self.rng, self.offers = random.Random(seed), random.Random(seed)
         self.microscope.calls.clear()
         if column := self.microscope.column:
-            column.by_hand(blanked=rng.random() < 0.5)
+            column.by_hand(blanked=self.rng.random() < 0.5)
         until(lambda: self.start(count, 1) or self.requests, _PATIENCE_S)
 
     @offered("start")
     @rule(count=COUNTS, repeats=st.sampled_from([1, 1, 2]))
     def start(self, count, repeats):
         detector = self.rng.choice(self.microscope.detectors)
-        where = dict(next(self.places))
+        where = dict(PLACES[self.tally["starts"] % len(PLACES)])
         if where.pop("own", False):  # every pass would play it again
             where["positions"], repeats = self.rng.sample(np.argwhere(_LEFT).tolist(), count), 1
         request = self.microscope.request(count, 4, detector, **where) | {"repeats": repeats}
+        if count > 100 and repeats == 1 and "positions" not in where:
+            request["plan"]["survey"] = 0.4
         if status := self.expose("/v1/acquisitions", request):
+            self.budgets[status["id"]] = count * repeats
             self.requests[status["id"]] = request
             self.tally.update(["starts", *(f"starts with {name}" for name in where)])
 
@@ -118,8 +143,21 @@ class Lab(RuleBasedStateMachine):
     def extend(self, count, wait):
         if wait:
             self.ended(self.newest)
-        if self.expose(f"/v1/acquisitions/{self.newest}/extend", {"count": count}):
-            self.tally["extensions"] += 1
+        how = EXTENSIONS[self.tally["extensions"] % len(EXTENSIONS)]
+        if status := self.expose(f"/v1/acquisitions/{self.newest}/extend", {"count": count} | how):
+            self.budgets[self.newest] += count
+            self.unreserved.add(self.newest)
+            self.tally.update(["extensions", *(f"extensions with {name}" for name in how)])
+            assert "region" not in how or all(row < 30 for row, _ in self.newest_list(status))
+
+    @offered("spend_the_reserve")
+    @rule()
+    def spend_the_reserve(self):
+        self.ended(self.newest)
+        if self.expose(f"/v1/acquisitions/{self.newest}/extend", {"steer": True}):
+            assert self.newest not in self.unreserved
+            self.unreserved.add(self.newest)
+            self.tally["reserves spent"] += 1
 
     @offered("repeat_the_last_request")
     @rule()
@@ -132,6 +170,7 @@ class Lab(RuleBasedStateMachine):
     def cancel(self, refusals):
         self.microscope.refusals = refusals
         assert self.post(f"/v1/acquisitions/{self.newest}/cancel")["ended_by"]
+        self.unreserved.add(self.newest)
         self.tally["cancels"] += 1
 
     @offered("cancel_in_vain")
@@ -173,13 +212,13 @@ class Lab(RuleBasedStateMachine):
 
     @invariant()
     def offer_the_next_rules(self):
-        self.offer = self.rng.sample(RULES, 2)
+        self.offer = self.offers.sample(RULES, 2)
 
     @invariant()
     def no_position_is_exposed_twice(self):
-        for request in self.requests.values():
+        for id, request in self.requests.items():
             visited = self.microscope.visited(request)
-            assert len(set(visited)) == len(visited)
+            assert len(set(visited)) == len(visited) <= self.budgets[id]
 
     @invariant()
     def the_beam_stays_where_it_may_go(self):
@@ -217,10 +256,20 @@ class Lab(RuleBasedStateMachine):
         lost = len(visited) - len(stored)
         # One position is always under the beam at a stop, and the dose alone reports that one.
         told = status["frames"]["missing"] >= lost - 1 or "upper limit" in str(status["warnings"])
-        assert told and (status["state"] != "complete" or not lost), (lost, status)
+        assert told, (lost, status)
+        if status["state"] == "complete" and lost:
+            # Only after a stop, whose frames are not known to be missing. The extension is whole.
+            assert not status["frames"]["missing"], status
+            assert status["extensions"] and "have no frame" in status["reason"], (lost, status)
+            assert set(self.newest_list(status)) <= set(stored), status
         self.tally.update({"positions exposed": len(visited), "frames stored": len(stored)})
         self.tally[f"ended {status['state']}"] += 1
         self.tally["ended by the generator"] += "ran dry" in status["reason"]
+
+    def newest_list(self, status):
+        path = f"/v1/acquisitions/{status['id']}/positions.npy"
+        listed = self.client.request("GET", path, params={"first": status["first"]}).content
+        return list(map(tuple, np.load(io.BytesIO(listed)).tolist()))
 
     def last(self, process):
         return self.service.log.read_text().rfind(f", pid {process.pid}")

@@ -200,5 +200,8 @@ def test_the_doctor_and_a_plan_only_read(lab, tmp_path, monkeypatch):
 
 
 def test_any_row_of_mishaps_keeps_the_promises(lab):
-    tally = run_mishaps(lab.service, lab.rig, examples=3, steps=14)
+    tally = run_mishaps(lab.service, lab.rig, examples=2, steps=14)
+    assert tally["starts with avoid"] and tally["starts with positions"]
+    assert tally["reserves spent"] and tally["extensions with steer"] >= 2
+    assert tally["extensions with region"] and tally["ended by the generator"]
     assert tally["cancels"] and tally["positions exposed"] >= tally["frames stored"] > 0
