@@ -102,6 +102,9 @@ def _means(array: Any, samples: int, slowest_last: bool) -> tuple[NDArray[Any], 
 
 def _beam_contrast(mean: NDArray[Any]) -> float:
     """Return how far one compact bright patch outshines the border, or 0 if there is none."""
+    usual = np.median(mean)
+    rows, columns = (~((np.ptp(mean, axis) == 0) & (mean.min(axis) > usual)) for axis in (1, 0))
+    mean = mean[rows][:, columns]  # without the gaps that a camera flags with one high value
     if min(mean.shape) < _SMALLEST_PATTERN:
         return 0
     windows = np.lib.stride_tricks.sliding_window_view(mean, (2, 2))

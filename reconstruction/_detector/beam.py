@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from sparse4d._readout import PixelGrid
-from sparse4d.reconstruction._detector.disc import Disc, find_disc, fit_disc, rough_disc, tamed
+from sparse4d.reconstruction._detector.disc import (
+    Disc,
+    find_disc,
+    fit_disc,
+    larger_disc,
+    rough_disc,
+    tamed,
+)
 from sparse4d.reconstruction._detector.outline import (
     find_outline,
+    is_elliptical,
     offsets_px,
     point_of_symmetry,
     radial_profile,
@@ -58,11 +66,16 @@ def find_beam(
     )
     if beam is None and disc:
         return Beam(disc[:2], disc.radius, disc, False, False, _ODD)
-    return beam
+    return seen.beside_a_larger(beam) if beam and beam.centre_is_sure else beam
 
 
 def _of_disc(disc: Disc) -> Beam:
     return Beam((disc.row, disc.column), disc.radius, disc)
+
+
+def _misshapen(beam: Beam) -> Beam:
+    """A disc that is cut, or two that overlap, have no centre where an oval's would be."""
+    return replace(beam, centre_is_sure=False, radius_is_sure=False, warning=_ODD, asks_for=_BOTH)
 
 
 def _border(pattern: NDArray[Any]) -> NDArray[Any]:
@@ -120,6 +133,8 @@ class _Pattern:
         if outline and outline.roughness > 0.6 * self.pitch + 0.02 * disc.radius:
             return None
         oval = self._elongation(outline.radius, outline.elongation) if outline else ""
+        if oval and not is_elliptical(labels == largest):
+            return _misshapen(_of_disc(disc))
         return self.among_others(replace(_of_disc(disc), warning=oval))
 
     def _elongation(self, radius: float, by: float) -> str:
@@ -150,7 +165,8 @@ class _Pattern:
                 centre = outline.row, outline.column
                 if oval and patch[depth > outline.elongation].mean() < 0.9:
                     return None  # what is left beside a wide stop
-                return Beam(centre, outline.radius, warning=oval or _UNEVEN)
+                beam = Beam(centre, outline.radius, warning=oval or _UNEVEN)
+                return _misshapen(beam) if oval and not is_elliptical(patch) else beam
         return None
 
     def spot(self) -> Beam | None:
@@ -209,7 +225,7 @@ class _Pattern:
         joined = np.unique(labels[own & (labels > 0)])
         shares = np.delete(sums, [0, *joined]) / (sums[joined].sum() or np.inf)
         if not (shares > 0.2).any():
-            return beam
+            return self._around_a_vacancy(beam.radius) or beam
         centre, likeness = self._symmetry
         if likeness >= LEAST_SYMMETRY and np.hypot(*np.subtract(centre, beam.centre)) < beam.radius:
             return beam
@@ -228,6 +244,34 @@ class _Pattern:
         if shares.max() < 0.5:
             return beam
         return replace(beam, centre_is_sure=False, warning=_RIVALS, asks_for=_CENTRE)
+
+    def _around_a_vacancy(self, radius: float) -> Beam | None:
+        """If a lattice of discs lacks its middle one, the brightest is only a reflection."""
+        labels, count = ndimage.label(self.level > 0.04)
+        areas = np.bincount(labels.ravel(), minlength=count + 1)[1:] * self.pitch**2
+        like_it = np.flatnonzero(np.abs(np.log(areas / (np.pi * radius**2))) < 0.9) + 1
+        if not 6 <= len(like_it) <= 100:
+            return None
+        places = np.column_stack(
+            [ndimage.mean(axis, labels, like_it) for axis in offsets_px(self.grid, (0, 0))]
+        )
+        middle = places.mean(axis=0)
+        mirrored = spatial.distance.cdist(places, 2 * middle - places).min(axis=1)
+        nearest = np.hypot(*(places - middle).T).min()
+        if mirrored.max() > radius or nearest < 0.9 * spatial.distance.pdist(places).min():
+            return None
+        return Beam(tuple(middle.tolist()), None, centre_is_sure=False, warning=_HIDDEN)
+
+    def beside_a_larger(self, beam: Beam) -> Beam:
+        """A blob of hot pixels can outshine the disc. A plateau around a small disc is dim."""
+        disc = larger_disc(self.values, self.grid, self.start)
+        if disc is None or disc.radius < 1.3 * (beam.radius or 0):
+            return beam
+        within = np.hypot(*np.subtract(beam.centre, disc[:2])) < disc.radius
+        if within and disc.height < 0.15 * self.start.height:
+            return beam
+        warning = _LARGER.format(disc.radius, disc.row, disc.column)
+        return Beam(beam.centre, beam.radius, None, False, False, warning, _BOTH)
 
     @cached_property
     def _symmetry(self) -> tuple[tuple[float, float], float]:
@@ -275,5 +319,10 @@ _WEAK = (
 _RIVALS = (
     "Several discs are about as bright, and the brightest is assumed to be the direct beam. "
     "Declare centre if it is not."
+)
+_LARGER = (
+    "The brightest patch is assumed to be the direct beam, but a dimmer disc shows too, with a "
+    "radius of {:.1f} at ({:.1f}, {:.1f}). If that is the beam, the patch is a fault of the "
+    f"detector: mask it with a gain of zero. Else {_DECLARE}."
 )
 _ODD = f"The bright-field disc is not round or not plain, so its fit is only assumed; {_DECLARE}."

@@ -7,7 +7,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from sparse4d._readout import PixelGrid
-from sparse4d.reconstruction._detector.disc import find_disc, ranked_neighbours, rough_disc
+from sparse4d.reconstruction._detector.disc import (
+    Disc,
+    find_disc,
+    larger_disc,
+    ranked_neighbours,
+    rough_disc,
+)
 
 Mask = NDArray[np.bool_]
 
@@ -43,6 +49,10 @@ def hot_pixels(pattern: NDArray[Any], grid: PixelGrid, one_count: float) -> Mask
         hot |= _without_skirts(specks, pattern, side)
     rest = np.where(hot, 0, pattern)
     beam = rough_disc(rest, grid)
+    if beam and (impostor := _impostor(rest, grid, beam)).any():
+        hot |= impostor
+        rest = np.where(hot, 0, pattern)
+        beam = rough_disc(rest, grid)
     if beam is None or beam.radius < 2 * pitch:
         return hot
     if (lone := outshines(ranked_neighbours(rest, -2), beam.height)).any():
@@ -50,6 +60,23 @@ def hot_pixels(pattern: NDArray[Any], grid: PixelGrid, one_count: float) -> Mask
         if beam.radius >= 4 * pitch or (disc and disc.radius >= 2 * pitch and disc.is_sharp(pitch)):
             hot |= lone
     return hot
+
+
+def _impostor(pattern: NDArray[Any], grid: PixelGrid, brightest: Disc) -> Mask:
+    """Return the brightest patch if it has no skirt, and lies off the middle of a larger disc."""
+    none, pitch = np.zeros(pattern.shape, bool), max(grid.rows.step, grid.columns.step)
+    y, x = grid.rows.centres[:, None] - brightest.row, grid.columns.centres - brightest.column
+    near = np.hypot(y, x) <= 1.5 * brightest.radius + pitch
+    top = float(np.median(pattern[np.hypot(y, x) <= max(brightest.radius / 2, pitch)]))
+    patch = near & (pattern > 0.8 * top)
+    ring = pattern[ndimage.binary_dilation(patch, _TOUCHING) & ~patch]
+    if not ring.size or ring.max() - np.median(ring) > 0.2 * (top - np.median(ring)):
+        return none
+    disc = larger_disc(pattern, grid, brightest)
+    if disc is None:
+        return none
+    apart = np.hypot(disc.row - brightest.row, disc.column - brightest.column)
+    return patch if apart > 2 * pitch + 0.1 * disc.radius else none
 
 
 def dead_pixels(silent: Mask, often: Mask) -> Mask:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from sparse4d._readout import PixelGrid
+from sparse4d.reconstruction._detector.stand_ins import filled
 
 Floats = NDArray[np.floating[Any]]
 
@@ -74,6 +75,21 @@ def rough_disc(pattern: Floats, grid: PixelGrid) -> Disc | None:
         height=float(np.median(calm[inside])) - background or peak - background,
         background=background,
     )
+
+
+def larger_disc(pattern: Floats, grid: PixelGrid, bright: Disc) -> Disc | None:
+    """Return a much larger disc with a sharp edge, if one shows once `bright` is painted out."""
+    pitch = max(grid.rows.step, grid.columns.step)
+    if bright.radius > min(pattern.shape) * pitch / 5:
+        return None
+    y, x = grid.rows.centres[:, None] - bright.row, grid.columns.centres - bright.column
+    rest = filled(pattern, np.hypot(y, x) <= 1.3 * bright.radius + 1.5 * pitch)
+    start = rough_disc(rest, grid)
+    if start is None or start.radius < 1.5 * bright.radius:
+        return None
+    disc = find_disc(rest, grid, start)
+    sharp = disc and disc.edge < 0.3 * pitch + 0.05 * disc.radius and disc.height > start.height / 2
+    return disc if sharp else None
 
 
 def fit_disc(pattern: Floats, grid: PixelGrid, start: Disc) -> tuple[Disc, float]:

@@ -9,7 +9,11 @@ from sparse4d._errors import InputError
 from sparse4d._measurement import Measurement
 from sparse4d._settings import Settings
 from sparse4d.reconstruction._detector.beam import Beam, find_beam
-from sparse4d.reconstruction._detector.ceiling import hidden_in_bins, survey_below_ceiling
+from sparse4d.reconstruction._detector.ceiling import (
+    hidden_in_bins,
+    one_bit_warning,
+    survey_below_ceiling,
+)
 from sparse4d.reconstruction._detector.counts import Pattern, PixelCorrection, reference_on_frame
 from sparse4d.reconstruction._detector.descan import find_descan
 from sparse4d.reconstruction._detector.linearity import nonlinearity_warning
@@ -63,7 +67,7 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
     if nonlinear := nonlinearity_warning(seen):
         declared = declared or ()  # the search relies on the noise of counts
     noise = find_noise(seen, counts, correction)
-    bad = find_bad_pixels(seen, counts, noise.gain, grid, declared)
+    bad = find_bad_pixels(seen, counts, noise, grid, declared)
     if bad.masked.all():
         raise InputError(
             "no detector pixel holds a usable value; check the frames, the dark and gain "
@@ -103,9 +107,10 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         correction = replace(correction, highest=seen.full)
     if beam and not bad.overexposed.any():  # a full disc, too, changes only at its edge
         beam = with_shifts(beam, measurement, correction, mean, noise.variance(mean))
-    in_bins = hidden_in_bins(seen, ~bad.masked, grid, settings.saturation_counts)
+    unseen = hidden_in_bins(seen, ~bad.masked, grid, settings.saturation_counts)
+    unseen = unseen or one_bit_warning(seen)
     of_scale = [nonlinear] if nonlinear else _pedestal(mean)
-    of_bins = [in_bins] if in_bins and not bad.overexposed.any() else []
+    of_tops = [unseen] if unseen and not bad.overexposed.any() else []
     return DetectorFindings(
         correction=correction,
         bad=bad,
@@ -117,7 +122,7 @@ def calibrate_detector(measurement: Measurement, settings: Settings) -> Detector
         bright=bool(np.median(seen.totals[~unread]) > 30 * noise.gain),
         unread=unread,
         ceiling=seen.ceiling,
-        warnings=(*of_scale, *_warnings(bad, int(stray.sum()), seen), *of_bins),
+        warnings=(*of_scale, *_warnings(bad, int(stray.sum()), seen), *of_tops),
     )
 
 

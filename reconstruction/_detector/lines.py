@@ -64,6 +64,10 @@ def _rows(counts: NDArray[Any], sign: int) -> Mask:
 def _is_line(rows: NDArray[Any], sign: int) -> bool:
     """Judge a band of rows by the two that come with it on each side."""
     band, beside, beyond = rows[2:-2], rows[[1, -2]], rows[[0, -1]]
+    # A line is a sudden step. A spot, a halo or the space between two discs has sloping sides.
+    slope = np.abs(np.log((beyond.sum(axis=1) + 1) / (beside.sum(axis=1) + 1))).min()
+    if slope < 0.25 and not band.any() and beside.sum(axis=1).min() > 10 * TELLING_COUNTS:
+        return True
     if sign < 0:
         high, low = beside.min(axis=0), band.max(axis=0)
     else:
@@ -75,9 +79,7 @@ def _is_line(rows: NDArray[Any], sign: int) -> bool:
         return False
     if (high - low)[counted].sum() < 4 * np.sqrt((high + low)[counted].sum()):  # shot noise
         return False
-    # A line is a sudden step. A spot, a halo or the space between two discs has sloping sides.
     step = np.log(min(np.median(high[counted & off] / (low[counted & off] + 1e-9)), 4))
-    slope = np.abs(np.log((beyond.sum(axis=1) + 1) / (beside.sum(axis=1) + 1))).min()
     if slope > step / 2:
         return False
     # In a narrow frame the disc itself is a bright band, but a short and broad one.
@@ -92,6 +94,6 @@ def _is_line(rows: NDArray[Any], sign: int) -> bool:
     if longest < max(SHORTEST_RUN, 2 * len(band)) or off[telling].mean() < LEAST_SHARE:
         return False
     # A beam stop or a bar across the aperture ends, and a gap does not.
-    inside, around = (part[:, ~telling].mean(axis=0).sum() for part in (band, beside))
+    inside, around = (part[:, even & ~telling].mean(axis=0).sum() for part in (band, beside))
     ends = around > 10 * TELLING_COUNTS and sign * (inside - around) < 0.1 * around
-    return bool(slope < 0.15 and not ends)
+    return bool(slope < 0.15 and not (ends and inside < 2 * around))

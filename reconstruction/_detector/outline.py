@@ -52,6 +52,16 @@ def find_outline(bright: NDArray[np.bool_], grid: PixelGrid) -> Outline | None:
     return Outline(fit[1], fit[2], radius, float(np.hypot(*fit[3:])), roughness)
 
 
+def is_elliptical(patch: NDArray[np.bool_]) -> bool:
+    """Whether `patch` is the ellipse of its own second moments, as far as pixels can be."""
+    inside = np.argwhere(patch)
+    offsets = np.moveaxis(np.indices(patch.shape), 0, -1) - inside.mean(axis=0)
+    spread = np.linalg.pinv(np.cov(inside.T, bias=True))
+    ellipse = np.sum(offsets @ spread * offsets, axis=-1) <= 4
+    rim = 2 * np.sqrt(np.pi * len(inside))
+    return bool(np.count_nonzero(ellipse ^ patch) < 0.18 * rim + 0.005 * len(inside))
+
+
 def point_of_symmetry(pattern: NDArray[Any], grid: PixelGrid) -> tuple[tuple[float, float], float]:
     """Return the point about which a half turn changes `pattern` least, and how alike it stays."""
     padded = [2 * side for side in pattern.shape]

@@ -10,7 +10,7 @@ from sparse4d._errors import InputError
 from sparse4d._readout import Axis, PixelGrid
 from sparse4d.reconstruction._detector.clusters import dead_pixels, hot_pixels
 from sparse4d.reconstruction._detector.lines import find_lines
-from sparse4d.reconstruction._detector.noise import FEWEST_FRAMES
+from sparse4d.reconstruction._detector.noise import FEWEST_FRAMES, Noise
 from sparse4d.reconstruction._detector.stand_ins import filled
 from sparse4d.reconstruction._detector.survey import Survey
 
@@ -39,7 +39,7 @@ class BadPixels:
 def find_bad_pixels(
     survey: Survey,
     counts: NDArray[np.float32],
-    noise_gain: float,
+    noise: Noise,
     grid: PixelGrid,
     declared: tuple[tuple[int, int], ...] | None,
 ) -> BadPixels:
@@ -51,14 +51,14 @@ def find_bad_pixels(
     overexposed = (survey.clipped > 0) & bright & ~flagged
     hot, dead = flagged, never_usable & (survey.clipped == 0) | ~np.isfinite(counts)
     if declared is None and not (hot | dead).all():
-        one_count = noise_gain / frames
+        one_count, read_noise = noise.gain / frames, (noise.read / frames) ** 0.5
         pattern = filled(np.where(overexposed, survey.full, counts), hot | dead)
-        dark, lit = find_lines(pattern, one_count)
+        dark, lit = find_lines(pattern - 3 * read_noise, one_count)
         hot, dead = hot | lit, dead | dark & ~hot
         pattern = filled(pattern, hot | dead)
         hot = hot | hot_pixels(pattern, grid, one_count) & ~dead
         if frames >= FEWEST_FRAMES:
-            often = pattern > noise_gain * max(TELLING_COUNTS / frames, 0.1)
+            often = pattern > noise.gain * max(TELLING_COUNTS / frames, 0.1)
             silent = ~(survey.tile_means > 0).any(axis=0) & ~(hot | dead | never_usable)
             dead = dead | dead_pixels(silent, often & ~silent)
     faulty = hot | dead

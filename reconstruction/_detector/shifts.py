@@ -13,8 +13,9 @@ from sparse4d.reconstruction._detector.outline import offsets_px, radial_profile
 RUN_FRAMES = 8
 FEWEST_RUNS, MOST_RUNS = 8, 32
 MOST_VALUES = 1 << 21
-FEWEST_ELECTRONS = 200  # in a frame; with fewer, a shifted disc also fits the noise
+FEWEST_ELECTRONS = 100  # in a frame; with fewer, a shifted disc also fits the noise
 LEAST_RIGIDITY = 0.9
+_SURELY_NOISE = 0.85  # of what is expected of it
 
 
 def with_shifts(
@@ -47,7 +48,11 @@ def with_shifts(
     rigid = np.interp(distances, np.arange(len(profile)), profile)
     rigid -= rigid.mean(axis=0)
     # All of that change is there if so. Atoms brighten one side instead, and show 50 to 85 %.
-    if np.sum(rigid * frames) <= LEAST_RIGIDITY * np.sum(rigid**2):
+    # So does shot noise, whose part in the moves is known, and is taken out of both sums.
+    share = _SURELY_NOISE * by_chance / moved.var(axis=0).sum()
+    tilts = (moved - moved.mean(axis=0)) @ (arms * noise.ravel()[near])
+    tilts *= 2 / (distance[near] ** 2 @ noise.ravel()[near] or 1)
+    if np.sum(rigid * (frames - share * tilts)) <= LEAST_RIGIDITY * (1 - share) * np.sum(rigid**2):
         return beam
     farthest = float(np.hypot(*moved.T).max())
     if farthest > pitch and beam.centre_is_sure and profile[0] > 0.7 * profile.max():

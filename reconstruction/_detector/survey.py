@@ -22,6 +22,8 @@ class Survey:
     ceiling: float
     largest: float
     """Of the usable values."""
+    largest_in: tuple[slice, ...]
+    """The slices of frames that reach it."""
     tile_means: NDArray[np.float32]
     """(tiles, h, w): the mean of the usable values in each part of the scan."""
     tile_positions: NDArray[np.float64]
@@ -68,6 +70,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
         np.random.default_rng(0).choice(pixels, min(pixels, SAMPLE_PIXELS), replace=False)
     )
     sample, ones, largest = [], np.ones(pixels, np.float32), -np.inf
+    largest_in: list[slice] = []
     for part in frame_slices(count, pixels):
         raw = frames[part].reshape(-1, pixels)
         with np.errstate(over="ignore"):
@@ -83,7 +86,10 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
             lacking[tiles] += members @ unusable.astype(np.float32)
             block[unusable] = 0
             highest = float(block.max())
-        largest = max(largest, highest)
+        if highest > largest:
+            largest, largest_in = highest, []
+        if highest == largest:
+            largest_in.append(part)
         sums[tiles] += members @ block
         totals[part] = block @ ones
         sample.append(block[-part.start % stride :: stride, some])
@@ -93,6 +99,7 @@ def survey(frames: FrameStack, positions: NDArray[Any], ceiling: float) -> Surve
     return Survey(
         ceiling=ceiling,
         largest=largest,
+        largest_in=tuple(largest_in),
         tile_means=means.reshape(-1, *shape),
         tile_positions=membership @ positions.astype(np.float64) / tile_frames[:, None],
         tile_frames=tile_frames,

@@ -33,6 +33,16 @@ def test_the_data_tell_and_an_unusual_order_is_announced(tmp_path, name, first):
     assert all("only they show a diffraction pattern" in text for text in recording.warnings)
 
 
+@pytest.mark.parametrize("first", [False, True])
+def test_a_flagged_gap_does_not_hide_the_pattern(tmp_path, first):
+    cube = CRYSTAL.astype("u4")
+    cube[:, :, 4:7] = cube[..., 15:17] = 2**32 - 1
+    np.save(tmp_path / "a.npy", cube.transpose(2, 3, 0, 1) if first else cube)
+    found, recording = read(tmp_path / "a.npy")
+    assert_array_equal(found, cube)
+    assert bool(recording.warnings) == first
+
+
 @pytest.mark.parametrize("radius", [2, 5, 9])
 def test_a_plain_stack_raises_no_doubt(tmp_path, radius):
     cube = scan_of_discs(np.ones((10, 12)), radius=radius)

@@ -42,6 +42,16 @@ def test_a_full_counter_is_saturation_without_being_declared(run, bits, dtype):
     assert warned(result, "Saturated")
 
 
+@pytest.mark.parametrize(("top", "run"), [(15, whole), (4096, whole), (11810, live)])
+def test_any_other_top_shows_by_the_counts_that_pile_up_at_it(top, run):
+    assert warned(run(np.minimum(counts(120 * top), top)), "Saturated")
+
+
+@pytest.mark.parametrize(("electrons", "full"), [(100, True), (5, False)])
+def test_a_counter_of_one_bit_is_full_when_it_counts_often(electrons, full):
+    assert warned(whole(np.minimum(counts(electrons), 1)), "only 0 and 1") == full
+
+
 def test_a_largest_count_that_happens_to_be_63_is_not_saturation():
     data = counts(3000)
     assert data.max() < 63
@@ -111,6 +121,7 @@ def test_a_cross_through_the_disc_biases_nothing(kind, run):
         (np.s_[2:5, 26:29], 65535),
         (np.s_[22:27, 1:6], 900),
         (np.s_[12:14, 14:16], 5000),
+        (np.s_[9:12, 16:19], 450),
     ],
 )
 def test_a_hot_cluster_is_not_the_disc(run, where, value):
@@ -202,7 +213,8 @@ def test_frames_that_were_scaled_for_display_are_named_as_such(kind):
 
 @pytest.mark.parametrize("kind", LINEAR)
 def test_a_linear_detector_is_not_taken_for_a_logarithm(kind):
-    assert not warned(whole(LINEAR[kind]()), "not proportional")
+    result = whole(LINEAR[kind]())
+    assert not warned(result, "not proportional") and not warned(result, "aturated")
 
 
 @pytest.mark.parametrize(("electrons", "likely"), [(6500, True), (4000, False)])

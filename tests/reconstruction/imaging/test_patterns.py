@@ -83,13 +83,50 @@ def test_a_hot_cluster_is_not_taken_for_a_spot():
 
 
 @pytest.mark.parametrize(
+    ("first", "width", "gain", "level"),
+    [(21, 4, 0, 0), (28, 6, 0, 0), (27, 2, 1.5, 0), (26, 3, 0, 5)],
+)
+def test_a_cross_may_be_at_the_discs_edge_or_wide_or_faint_or_not_empty(first, width, gain, level):
+    mean = 1000 * disc(10) + 3 * np.exp(-((R / 14) ** 2))
+    for gap in (np.s_[first : first + width], np.s_[:, first + 4 : first + 4 + width]):
+        mean[gap] = gain * mean[gap] + level
+    result = of(mean)
+    assert warned(result, f"{width} rows and {width} columns")
+    assert result.report.calibration.centre == pytest.approx(CENTRE, abs=0.1)
+
+
+def test_a_wide_patch_of_hot_pixels_is_not_the_disc():
+    mean = 20 * disc(12) + 1
+    mean[3:13, 55:65] = 900
+    found = of(mean).report.calibration
+    assert (found.centre, len(found.hot_pixels)) == (pytest.approx(CENTRE, abs=0.2), 100)
+
+
+@pytest.mark.parametrize(
+    ("mean", "words"),
+    [
+        (100 * disc(14) * (X < 3) + 1, "assumed"),
+        (100 * disc(14) * (X < 9) + 1, "not round or not plain"),
+        (100 * disc(10, 0, -5) + 80 * disc(10, 0, 5) + 1, "not round or not plain"),
+        (20 * disc(12) + 300 * disc(4.3, -22, 24) + 1, "a dimmer disc shows too"),
+        (50 * disc(14) + 200 * disc(4) + 1, "a dimmer disc shows too"),
+    ],
+    ids=["half", "clipped", "two", "soft blob", "bright core"],
+)
+def test_a_geometry_that_may_be_wrong_is_only_assumed(mean, words):
+    result = of(mean)
+    assert "measured" not in geometry(result) and warned(result, words)
+
+
+@pytest.mark.parametrize(
     "mean",
     [
         200 * np.exp(-R / 10) * (1 - disc(7)) * ~ARM,
+        sum(20 * disc(5, *at) for at in HEXAGON) + 180 * disc(5, *HEXAGON[0]) + 1,
         sum(70 * disc(5, *at) for at in HEXAGON) + 1,
         1 + 50 * np.exp(-((R - 18) ** 2) / 18),
     ],
-    ids=["halo", "bragg", "amorphous"],
+    ids=["halo", "one strong reflection", "bragg", "amorphous"],
 )
 def test_a_hidden_beam_gives_dark_field_images_only(mean):
     ring = VirtualDetector(name="ring", unit="px", inner=12, outer=24)
@@ -130,6 +167,12 @@ def test_a_field_that_moves_the_whole_disc_is_not_understated(shift):
     assert len(result.report.warnings) == 1 and warned(result, "The whole disc moves")
     assert warned(of(mean, settings={"com_radius_px": 14}), "give --com-radius-px")
     assert warned(of(mean, semiangle_mrad=25), "give --com-radius-px")
+
+
+def test_such_a_field_is_noticed_at_two_electrons_a_pixel():
+    signs = np.where(np.arange(8) // 2 % 2, 1, -1)
+    result = of(np.array([2 * disc(14, 0, 0.5 * sign) for sign in signs]))
+    assert (result.images["com_x"] * signs).mean() == pytest.approx(0.5, abs=0.08)
 
 
 @pytest.mark.parametrize(("semiangle", "fits"), [(2, False), (20, True), (30, True), (45, False)])
