@@ -11,7 +11,7 @@ from sparse4d.drivers._files.options import FileOptions
 from sparse4d.drivers._files.units import Scale, is_diffraction, nanometres
 
 _SMALLEST_PATTERN = 8
-_LEAST_CONTRAST = 2
+_LEAST_CONTRAST, _CLEAR_CONTRAST = 2, 5
 _CLEARLY_MORE = 3
 _MOST_SAMPLES_A_SIDE = 32
 _MOST_SAMPLED_BYTES = 2**28
@@ -49,9 +49,12 @@ def detector_is_first(array: Any, options: FileOptions, hints: Hints) -> tuple[b
         return usual, []
     first, last = _contrasts(array, hints.slowest_last)
     expected, other = (first, last) if usual else (last, first)
-    if expected > _CLEARLY_MORE * other or (hints.tagged and (expected or not other)):
+    both = min(first, last) > _CLEAR_CONTRAST  # a bright particle can outshine the beam's disc
+    if hints.tagged and (expected or not other):
         return usual, []
-    if other > _CLEARLY_MORE * expected:
+    if expected > _CLEARLY_MORE * other and not both:
+        return usual, []
+    if other > _CLEARLY_MORE * expected and not both:
         return not usual, [_doubt(shape, not usual, "only they show a diffraction pattern")]
     if len(shape) == 3:  # the number of positions will tell
         return usual, []
@@ -69,11 +72,12 @@ def _doubt(shape: tuple[int, ...], first: bool, reason: str) -> str:
 
 def _contrasts(array: Any, slowest_last: bool) -> tuple[float, float]:
     """Return how well the mean over the other axes shows a beam, for the first and last two."""
-    slow, fast = _means(array, 3, slowest_last)
-    # Nine pieces settle the common case: they show a beam, and are about equally bright.
+    small = math.prod(array.shape) * array.dtype.itemsize <= _MOST_SAMPLED_BYTES
+    slow, fast = _means(array, 9 if small else 3, slowest_last)
+    # A few pieces settle the common case: they show a beam, and are about equally bright.
     sums = slow if len(array.shape) == 4 else slow.sum(axis=1)
     spread = sums.max() / sums.min() if sums.min() > 0 else math.inf
-    if (contrast := _beam_contrast(fast)) > spread**2:
+    if (contrast := _beam_contrast(fast)) > spread**2 and spread < _CLEAR_CONTRAST:
         found = 0.0, contrast
     else:
         slow, fast = _means(array, _MOST_SAMPLES_A_SIDE, slowest_last)

@@ -50,7 +50,7 @@ def open_empad(path: Path, options: FileOptions, opened: ExitStack) -> Contents:
     pixel_rad = _number(root, _READINGS + "calibrated_diffraction_angle")
     steps_m = _steps_m(root, scan) if scan else []
     contents.calibrate([(step, "m") for step in steps_m], [(pixel_rad, "rad")] * 2)
-    volts = _number(root, _READINGS + "source.get_voltage", _READINGS + "high_voltage")
+    volts = max(_number(root, _READINGS + tag) for tag in ("source.get_voltage", "high_voltage"))
     contents.optics["voltage_kv"] = volts / 1e3 or None
     if scan and (step_nm := contents.optics.get("scan_step_nm")):
         contents.warnings += _doubt_step(root, scan, step_nm)

@@ -53,12 +53,13 @@ def _coordinate(cell: str, line: int) -> float:
 
 def _refuse_thousands(corners: list[Corner], columns: tuple[int, int]) -> None:
     cells = [(corner.cells[index], corner.line) for corner in corners for index in columns]
-    marked = [(cell, line) for cell, line in cells if re.search("[.,]", cell)]
-    if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for cell, _ in marked):
-        cell, line = marked[0]
-        raise InputError(
-            f"{cell} on line {line} could be ones or thousands; drop the mark, or add a decimal"
-        )
+    for mark in ".,":  # that one of them is the decimal mark says nothing good of the other
+        marked = [(cell, line) for cell, line in cells if mark in cell]
+        if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for cell, _ in marked):
+            cell, line = marked[0]
+            raise InputError(
+                f"{cell} on line {line} could be ones or thousands; drop the mark, or add a decimal"
+            )
 
 
 def _refuse_curves(corners: list[Corner], header: list[str]) -> None:

@@ -23,6 +23,7 @@ from sparse4d.drivers._files.placement import place
 
 _ALL = slice(None)
 _WIDEST_FRAME_MRAD = 1500
+_LOWEST_KV = 0.5  # below it, the file has kilovolts where its format has volts
 
 
 class Recording:
@@ -205,12 +206,19 @@ def _valid_optics(contents: Contents, values: dict[str, Any]) -> Optics:
     """One absurd value in a file's metadata must not keep anyone from its frames."""
     valid = {}
     for name, value in values.items():
-        try:
-            Optics.model_validate({name: value})
+        if _is_usable(name, value):
             valid[name] = value
-        except ValidationError:
+        else:
             _warn(contents, f"The file's {name} ({str(value)[:40]}) is not usable and is ignored.")
     return Optics.model_validate(valid)
+
+
+def _is_usable(name: str, value: Any) -> bool:
+    try:
+        voltage_kv = Optics.model_validate({name: value}).voltage_kv
+    except ValidationError:
+        return False
+    return voltage_kv is None or voltage_kv > _LOWEST_KV
 
 
 def _warn(contents: Contents, warning: str) -> None:

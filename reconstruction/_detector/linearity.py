@@ -19,7 +19,9 @@ def nonlinearity_warning(seen: Survey) -> str | None:
     steps = _lowest_steps(seen.sample[:: 1 + len(seen.sample) // (_FRAMES_FOR_STEPS + 1)])
     changes = np.zeros(1) if steps is None else np.diff(np.log(steps))
     sample = seen.sample[:, seen.unusable.ravel()[seen.sampled_pixels] == 0]
-    if (changes < -0.002).all():
+    if seen.largest > 0.9 * seen.ceiling and len(np.unique(sample[sample < -seen.largest / 2])) > 9:
+        sign = "the brightest are hugely negative, as when unsigned counts are read as signed"
+    elif (changes < -0.002).all():
         sign = "the steps between their values shrink as the values rise, as in logarithms or roots"
     elif (changes > 0.002).all():
         sign = "the steps between their values grow as the values rise, as in squares"

@@ -43,6 +43,14 @@ def test_a_flagged_gap_does_not_hide_the_pattern(tmp_path, first):
     assert bool(recording.warnings) == first
 
 
+@pytest.mark.parametrize("first", [False, True])
+def test_a_particle_that_outshines_the_disc_leaves_a_doubt(tmp_path, first):
+    particle, off_centre = 1 + 900 * disc((16, 18), (7, 9), 4), 1 + 20 * disc((20, 24), (5, 6), 3)
+    cube = particle[..., None, None] * off_centre
+    np.save(tmp_path / "a.npy", cube.transpose(2, 3, 0, 1) if first else cube)
+    assert "both pairs show a disc" in read(tmp_path / "a.npy")[1].warnings[0]
+
+
 @pytest.mark.parametrize("radius", [2, 5, 9])
 def test_a_plain_stack_raises_no_doubt(tmp_path, radius):
     cube = scan_of_discs(np.ones((10, 12)), radius=radius)

@@ -74,6 +74,12 @@ def test_a_pixel_that_no_detector_has_is_not_used(tmp_path):
     assert "a frame would span 3,210 mrad" in recording.warnings[0]
 
 
+def test_kilovolts_where_the_format_has_volts_are_not_used(tmp_path):
+    np.savez(tmp_path / "a.npz", data=FRAMES, voltage_kv=0.3)
+    recording = read(tmp_path / "a.npz")[1]
+    assert recording.optics.voltage_kv is None and "voltage_kv (0.3)" in recording.warnings[0]
+
+
 def test_a_merlin_file_gives_its_counter_depth(tmp_path):
     path = writers.mib(tmp_path / "a.mib", counts(4, 5, 7))
     assert read(path, scan=(2, 2))[1].saturation_counts == 4095

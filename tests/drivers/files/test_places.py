@@ -76,6 +76,7 @@ def test_one_polygon_reads_alike(content):
         ("row,col\n0,0\n9,9\n", "three different corners"),
         ("row,col\n0,0\n0,9\n9,o\n", "a number on line 4"),
         ("row;col\n0;0\n0;1.024\n900;9\n", "1.024 on line 3 could be ones or thousands"),
+        ("row;col\n0,5;0\n0;1.024\n900;9\n", "1.024 on line 3 could be ones or thousands"),
         (NAPARI.replace("1,polygon", "1,ellipse"), "line 6 is of the type ellipse"),
         ("[[[0, 0], [0, 9,5], [9, 9]]]", "place 2 of polygon 1"),
         ("[[[0, 0], [0, true], [9, 9]]]", "place 2 of polygon 1"),

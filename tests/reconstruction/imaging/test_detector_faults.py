@@ -183,6 +183,7 @@ SCALED = {
     "log10 above a floor": lambda: np.log10(with_halo(2e3) + 1e-3),
     "log of many counts": lambda: np.log(with_halo(2e6)),
     "log in 8 bits": lambda: (40 * np.log1p(with_halo(2e4))).round().astype("u1"),
+    "unsigned as signed": lambda: (200 * counts()).astype("u2").view("i2"),
     "root": lambda: np.sqrt(with_halo(2e4)),
     "square": lambda: with_halo(2e3) ** 2,
     "log after a gain": lambda: np.log1p(gained(with_halo(2e4))),
