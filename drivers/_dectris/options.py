@@ -12,6 +12,7 @@ class DectrisOptions(NetworkOptions):
     port: Port = 80
     """SIMPLON's port."""
     api_version: str = Field("1.8.0", pattern=r"^\d+\.\d+\.\d+$")
+    """SIMPLON's version."""
     stream: Literal["auto", "v1", "v2"] = "auto"
     """`auto` takes V2 where the detector has it."""
     stream_host: Host | None = None
