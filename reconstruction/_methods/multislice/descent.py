@@ -17,7 +17,6 @@ from sparse4d.reconstruction._numerics.slices import Indices, spans
 from sparse4d.reconstruction._numerics.threads import each
 
 WARMING_STEPS, LEVEL_SHARE, FALL = 5, 0.1, 1.3
-STEPS_A_ROUND = 48  # after which the modes and the number of slices are chosen anew
 TUNING_EVERY = 4  # steps, because the whole gradient takes twice as long
 TUNING_RATE, TUNING_MOMENTUM, TUNING_MEMORY = 0.02, 0.8, 0.95
 GAIN_RATE, FLOOR_RATE = 0.01, 0.03
@@ -78,12 +77,15 @@ class Descent:
             weights=to_host(self._specimen.weights),
         )
 
+    def renew(self) -> None:
+        """Choose the modes and the number of slices anew, for the conditions found so far."""
+        if self._tunings:
+            conditions = self._waves.conditions.changed(to_host(self._changes))
+            self._waves = Waves(self._start.sampling, conditions, self._xp)
+            self._changes = self._xp.zeros_like(self._changes)
+
     def step(self) -> None:
         xp, course, done = self._xp, self._course, self.steps_done
-        if self._tunings and not done % STEPS_A_ROUND:
-            conditions = self._waves.conditions.changed(to_host(self._changes))
-            self._waves = Waves(self._start.sampling, conditions, xp)
-            self._changes = xp.zeros_like(self._changes)
         free = course.tunes_from is not None
         tunes = free and done >= (course.tunes_from or 0) and not done % TUNING_EVERY
         batch, phase = self._order[done * course.batch :][: course.batch], self._specimen.phase

@@ -36,6 +36,13 @@ class Exposures:
     def seen(self) -> Indices:
         return np.delete(np.arange(len(self.places)), self.held_out)
 
+    @cached_property
+    def contrasts(self) -> NDArray[np.float64]:
+        """How far each frame is from the mean beyond its noise, as a share of the mean."""
+        weights, read_noise = 1 / (self.mean + self.background), self.background - LEAST_BACKGROUND
+        excess = [np.vdot((c - self.mean) ** 2 - c - read_noise, weights) for c in self.counts]
+        return np.asarray(np.sqrt(np.clip(excess, 0, None) / (self.mean.sum() + 1e-30)))
+
     def some(self, frames: Indices, held_out: Indices) -> Self:
         """`held_out` counts within `frames`."""
         return replace(

@@ -9,6 +9,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,14 @@ from sparse4d.reconstruction._numerics.threads import each
 
 USUAL_THICKNESS_NM = 2.5
 RATE = 0.06  # radians for each slice and step
-LATER_RATE, LAST_RATE = 0.7, 0.07  # of that
+# Where even the strong frames have less contrast than this, the rate falls with it.
+FULL_CONTRAST, STRONG_QUANTILE, LEAST_RATE = 0.17, 0.95, 0.03
+LATER_RATE, LAST_RATE = 0.55, 0.07  # of that
 PASSES, FEWEST_STEPS, MOST_STEPS = 5, 200, 500  # of one run
 FEWEST_IN_A_BATCH, MOST_IN_A_BATCH, BATCHES_A_PASS = 16, 64, 128
 GPU_BATCH, FEWEST_BATCHES = 256, 8
 HALF_STEPS, LAST_STEPS = 0.45, 0.2  # of a run's
+STEPS_A_ROUND = 48  # after which the modes and the number of slices are chosen anew
 SETTLING = 0.3  # of a run from a vacuum: until then the conditions stay as they are
 MOST_RUNS, WORTH_A_RUN = 4, 0.1  # of the held-out frames' misfit
 MOST_DISAGREEMENT, FIRMER = 0.25, 4  # beyond it, a run with this many times the sparsity is tried
@@ -92,7 +96,7 @@ class Fitter:
         """Return the conditions that explain a patch best, unless those are the `usual` ones."""
         patch = _liveliest_patch(self.exposures)
         trials = replace(self, exposures=patch)
-        course = Course(patch.seen, PATCH_STEPS, FEWEST_IN_A_BATCH, PATCH_RATE * RATE)
+        course = Course(patch.seen, PATCH_STEPS, FEWEST_IN_A_BATCH, PATCH_RATE * self._rate)
         course = replace(course, tunes_from=int(SETTLING * PATCH_STEPS))
 
         def tried(start: Conditions) -> tuple[float, Conditions]:
@@ -144,19 +148,27 @@ class Fitter:
         course = self._course(frames, LAST_STEPS, LAST_RATE)
         return self._run([(model, course)], part_of(self.progress, 0.9, 1))[0]
 
+    @cached_property
+    def _rate(self) -> float:
+        """Steps that suit heavy columns would bury a faint specimen."""
+        contrast = float(np.quantile(self.exposures.contrasts, STRONG_QUANTILE))
+        return RATE * float(np.clip(contrast / FULL_CONTRAST, LEAST_RATE, 1))
+
     def _course(self, frames: Indices, length: float, rate: float) -> Course:
         count = len(self.exposures.places)
         batch = int(np.clip(count // BATCHES_A_PASS, FEWEST_IN_A_BATCH, MOST_IN_A_BATCH))
         steps = np.clip(PASSES * count // batch, FEWEST_STEPS, MOST_STEPS)
         if self.xp is not np:  # there a step takes as long with many frames as with few
             batch = max(batch, min(GPU_BATCH, count // FEWEST_BATCHES))
-        return Course(frames, int(length * steps), min(batch, len(frames)), rate * RATE)
+        return Course(frames, int(length * steps), min(batch, len(frames)), rate * self._rate)
 
     def _run(self, runs: list[tuple[Model, Course]], progress: Progress) -> list[Model]:
         """Take the runs side by side. They have the same number of steps."""
         descents = [Descent(model, self.exposures, course, self.xp) for model, course in runs]
         steps = runs[0][1].steps
         for step in range(steps):
+            for descent in () if step % STEPS_A_ROUND else descents:
+                descent.renew()
             if descents[1:]:
                 each(Descent.step, descents, self.xp)
             else:
@@ -185,8 +197,7 @@ def _disagreement(first: Model, second: Model) -> float:
 def _liveliest_patch(exposures: Exposures) -> Exposures:
     """Return neighbouring frames that differ much from the mean, without any held-out one."""
     seen, places = exposures.seen, exposures.places[exposures.seen]
-    weights = 1 / (exposures.mean + exposures.background)
-    contrast = np.array([np.vdot(d * d, weights) for d in exposures.counts[seen] - exposures.mean])
+    contrast = exposures.contrasts[seen] ** 2
     patches = (
         np.argsort(np.abs(places - middle).max(axis=1), kind="stable")[:PATCH_FRAMES]
         for middle in places[:: -(-len(places) // 32)]

@@ -94,9 +94,10 @@ class _Maker:
                 in_focus = predictor.in_focus(model) if model.sampling.terms else None
                 blend = Blend(prediction, shares, in_focus)
         findings = Findings(fit=wording.summary(model, shares, passes, seconds))
+        image = projected_phase(model, samples.shape)
         if fitted.halves:
             quality = quality_of(fitted.halves, model.sampling.places(samples.positions))
-            warnings = wording.doubts(fitted, shares, quality)
+            warnings = wording.doubts(fitted, shares, quality, image[tuple(samples.nearest.T)])
             findings = Findings(fit=findings.fit, quality=quality, warnings=warnings)
-        pictures = {IMAGE: projected_phase(model, samples.shape)} | parts_of(model, samples.shape)
+        pictures = {IMAGE: image} | parts_of(model, samples.shape)
         return Blended(samples, self.inpainted, findings, pictures, blend)

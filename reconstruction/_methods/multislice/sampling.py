@@ -22,6 +22,7 @@ Matrix = NDArray[np.float32]
 # with the cube of that reach.
 REACH_PER_NM, LEAST_REACH, MOST_REACH = 13.0, 2.15, 3.0
 TAIL = 3.5  # wavelengths over the semi-angle: how far from its middle a focused probe is followed
+FRINGES = 1.5  # of a defocused probe's radius: how far its fringes are followed
 SPREAD = 1.5  # a bin is sampled more than once if it is wider than this many speckles
 
 
@@ -80,7 +81,7 @@ class Sampling:
         pixel_nm = 1 / (2 * reach)
         terms = terms_of(known.defocus_nm, known.aberrations)
         rays_nm = probe_radius_nm(terms, known.semiangle_mrad)
-        widened_nm = rays_nm + aperture * wavelength * thickness_nm / 2
+        widened_nm = FRINGES * rays_nm + aperture * wavelength * thickness_nm / 2
         window = 4 * round(math.hypot(widened_nm, TAIL / aperture) / pixel_nm / 2)
         probe_nm = 2 * rays_nm + 1.2 / aperture
         sizes = reach, 1 / (window * pixel_nm), 0.5 / probe_nm

@@ -69,6 +69,10 @@ def along_both(down: Array, values: Array, across: Array) -> Array:
     return made.reshape(len(down), *shape[1:-1], len(across))
 
 
+def _filter(transform: Array, gains: Array) -> Array:
+    return (transform.conj().T * gains) @ transform
+
+
 def _neighbours(count: int) -> NDArray[np.float64]:
     """Return what a unit of blur moves from bin to bin."""
     beside = np.eye(count, k=1) + np.eye(count, k=-1)
@@ -106,9 +110,12 @@ class Waves:
         above = np.pi / sampling.depth_nm * (self.slices - 1) / 2
         self._upstream = real(above * aperture.shapes[0])
         padded = np.fft.fftfreq(2 * side, pixel_nm)  # so that what leaves the window is gone
-        self._padded = fourier(padded) / np.float32(np.sqrt(2 * side))
-        self._fresnel = real(-np.pi * sampling.wavelength_nm * padded**2)
-        self._bending = self._filter(1j * self._fresnel)
+        fresnel = -np.pi * sampling.wavelength_nm * padded**2
+        transform = np.exp(-2j * np.pi * np.outer(padded, x_nm)) / np.sqrt(2 * side)
+        self._padded, self._fresnel = xp.asarray(transform, np.complex64), real(fresnel)
+        gains = np.exp(1j * fresnel * conditions.thickness_nm / self.slices)
+        there, slope = (_filter(transform, part) for part in (gains, 1j * fresnel * gains))
+        self._bending = xp.asarray(slope @ np.linalg.pinv(there, 1e-3), np.complex64)
         axes = sampling.rows, sampling.columns
         self._exits = [fourier(bins.per_nm.ravel()) for bins in axes]
         self._adds = [adding(bins) for bins in axes]
@@ -119,7 +126,7 @@ class Waves:
     def adjust(self, changes: Array) -> None:
         xp, known = self.xp, self.conditions
         self._slice_nm = xp.exp(changes[THICKNESS]) * np.float32(known.thickness_nm / self.slices)
-        self._propagator = self._filter(phasors(self._fresnel * self._slice_nm))
+        self._propagator = _filter(self._padded, phasors(self._fresnel * self._slice_nm))
         phase = self._phase + xp.tensordot(changes[LENS], self._shapes, 1)
         self._lens = phasors(phase + self._upstream * self._slice_nm)
         sizes = self._amplitudes + xp.tensordot(changes[SOURCE : FOCAL_SPREAD + 1], self._slopes, 1)
@@ -191,9 +198,6 @@ class Waves:
             xp.tensordot(self._slopes, by_sizes, 3),
         )
         return [by_lens, by_thickness[None], by_modes, (slope * moved).sum()[None]]
-
-    def _filter(self, gains: Array) -> Array:
-        return (self._padded.conj().T * gains) @ self._padded
 
     def _bent(self, wave: Array) -> Array:
         """Return how a wave changes over one more nanometre of its way."""

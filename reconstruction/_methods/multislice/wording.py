@@ -1,6 +1,7 @@
 """What the report says of a fit."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparse4d._lens import DEFOCUS
 from sparse4d._report import Fit, Quality
@@ -10,6 +11,7 @@ from sparse4d.reconstruction._methods.multislice.shares import WORSE_DB, Shares
 from sparse4d.reconstruction._methods.multislice.waves import Waves
 
 MOST_UNEXPLAINED = 0.4  # of the contrast of the held-out frames
+LEAST_SKEW = -0.3  # atoms are peaks, which skew a phase the other way
 FALLBACK = "The images are those of the method joint, and there is no projected_phase."
 
 
@@ -46,13 +48,22 @@ def _reason(shares: Shares | None) -> str:
     )
 
 
-def doubts(fitted: Fitted, shares: Shares | None, quality: Quality) -> tuple[str, ...]:
+def doubts(
+    fitted: Fitted, shares: Shares | None, quality: Quality, visited: NDArray[np.floating]
+) -> tuple[str, ...]:
+    """`visited` is the projected phase where the probe was."""
     assert fitted.checked
     unexplained, evidence = fitted.checked.unexplained, None
     if shares and shares.gain_db < WORSE_DB:
         evidence = f"predicts the held-out frames {-shares.gain_db:.1f} dB worse than joint"
     elif unexplained > MOST_UNEXPLAINED:
         evidence = f"misses {min(100 * unexplained, 100):.0f} % of the held-out frames' contrast"
+    centred = visited - visited.mean()
+    if quality.resolution_nm and np.mean(centred**3) < LEAST_SKEW * centred.std() ** 3:
+        return (
+            "projected_phase shows holes in a plateau, where atoms would be peaks. Unless the "
+            "specimen has such pores, the rotation is 180° off, and every phase is inverted.",
+        )
     if evidence:
         return (
             f"The multislice model {evidence}, so do not measure projected_phase, and expect false "
