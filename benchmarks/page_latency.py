@@ -2,7 +2,8 @@
 
     python -m benchmarks.page_latency [--scans N]
 
-It starts a service and Chromium, and presses Start on the page's default plan.
+It starts a service and Chromium, and presses Start on the page's default plan. A scan's first
+revision has too few frames for an uncertainty, so that panel is done once it says so.
 """
 
 import argparse
@@ -93,7 +94,6 @@ def main() -> None:
     print(f"| {len(delays)} | {within} | {figures} |")
     parts = np.median(np.diff(stages, prepend=0), axis=0)
     print("\nMedians: {:.0f} ms until asked for, {:.0f} fetching, {:.0f} painting".format(*parts))
-    print("Each:", *("/".join(f"{ms:.0f}" for ms in each) for each in stages))
 
 
 if __name__ == "__main__":

@@ -55,10 +55,9 @@ class Panel {
       if (absence || !images.arrays.has(name)) this.clear(absence ?? WAITING);
       else if (measured && !["measured", "derived"].includes(images.report.sources[name])) {
         this.clear("This image comes from the recovery. No part of it is a measurement.");
-      } else {
-        this.picture.showImage(name, images, { status, figure });
-        this.picture.root.dataset.revision = images.report.revision;
-      }
+      } else this.picture.showImage(name, images, { status, figure });
+      // Saying why a revision lacks this image is showing that revision too.
+      if (images.arrays?.size) this.picture.root.dataset.revision = images.report.revision;
       this.#shown = key;
     };
   }

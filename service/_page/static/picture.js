@@ -27,6 +27,7 @@ export class Picture {
   #pixels = null;
   #listening = null;
   #size = { width: 0, height: 0 };
+  #lettering = 1; // lines grow with the letters on a large screen
 
   constructor(view, title) {
     this.setView(view);
@@ -34,6 +35,7 @@ export class Picture {
     this.clear("");
     new ResizeObserver(([{ contentRect }]) => {
       this.#size = contentRect;
+      this.#lettering = Number.parseFloat(getComputedStyle(document.documentElement).fontSize) / 16;
       this.canvas.width = Math.round(contentRect.width * devicePixelRatio);
       this.canvas.height = Math.round(contentRect.height * devicePixelRatio);
       this.draw();
@@ -107,9 +109,10 @@ export class Picture {
     context.imageSmoothingEnabled = scale * devicePixelRatio < 1;
     context.imageSmoothingQuality = scale * devicePixelRatio < 0.5 ? "medium" : "low";
     context.drawImage(this.#bitmap, 0, 0);
-    this.decorate?.(context, 1 / scale);
-    if (this.view.line) drawLine(context, this.view.line, [rows, columns], 1 / scale);
-    if (this.view.position) drawMark(context, this.view.position, 1 / scale);
+    const screenPixel = this.#lettering / scale;
+    this.decorate?.(context, screenPixel);
+    if (this.view.line) drawLine(context, this.view.line, [rows, columns], screenPixel);
+    if (this.view.position) drawMark(context, this.view.position, screenPixel);
   }
 
   #label(tags, why) {

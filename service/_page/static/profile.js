@@ -40,7 +40,8 @@ function plot(canvas, profiles) {
   const values = profiles.flatMap(({ points }) => points.map(([, v]) => v).filter(Number.isFinite));
   if (!values.length) return;
   const context = canvas.getContext("2d");
-  const { color, font, fontSize } = getComputedStyle(canvas);
+  const { color, fontFamily, fontSize } = getComputedStyle(canvas);
+  const font = `${fontSize} ${fontFamily}`;
   const letter = Number.parseFloat(fontSize);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   // Lengths in nm and in positions have no common axis, so each then fills the plot.

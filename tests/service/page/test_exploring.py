@@ -129,6 +129,9 @@ def test_images_share_pan_zoom_and_contrast(page, client, joint):
 
     page.get_by_role("slider", name="Contrast").press("End")
     assert (colours(abf, SHAPE)[4:] == 0).all(axis=2).sum() > 50 > (whole == 0).all(axis=2).sum()
+    ends = [float(end.input_value()) for end in abf.locator(".legend input").all()]
+    ranked = np.sort(joint.image("abf").data, axis=None)
+    assert ends == pytest.approx(ranked[[153, -154]], abs=0.05 * (ends[1] - ends[0]))  # a fifth
     laadf.locator(".high").fill("1e9")
     page.keyboard.press("Enter")
     assert colours(laadf, SHAPE)[4:].max() == 0
