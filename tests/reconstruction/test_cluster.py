@@ -18,9 +18,11 @@ from sparse4d import InputError
 from sparse4d.reconstruction import _cluster
 from sparse4d.reconstruction._cluster import cluster, worker_environments
 from sparse4d.reconstruction._methods.inpainting import tiles
+from sparse4d.reconstruction._methods.multislice import tiles as multislice_tiles
 from sparse4d.reconstruction._pipeline.self_check import BPFA, small_scan
 from sparse4d.service._sweep import report
 from tests.clusters import one_worker_killed, two_workers, worker_pids
+from tests.reconstruction.multislice import scenes
 from tests.reconstruction.recovery.scenes import recover
 from tests.service.sweep.sweeps import scores, sweep, write_scan
 from tests.services import until
@@ -85,6 +87,15 @@ def test_pixels_and_tiles_that_lose_a_worker_come_out_as_on_one_machine(
         spread = job(held_out=np.arange(0, 900, 30), executor=executor)
     assert len(spread.learned()["noise_sd"]) == (6 if method == "joint" else 16)
     np.testing.assert_equal(spread.state(), alone.state())
+
+
+def test_a_fit_in_tiles_survives_the_loss_of_a_worker(executor, monkeypatch):
+    monkeypatch.setattr(multislice_tiles, "TILE_WINDOWS", 1)
+    frames, positions, shape = scenes.exposed(scenes.scan(), 0.08)
+    given = frames[positions[:, 0] < 32], positions[positions[:, 0] < 32], (32, shape[1])
+    with one_worker_killed(executor):
+        there = scenes.fitted(given, executor=executor).images["projected_phase"]
+    assert scenes.score_db(there, scenes.TRUE_PHASE[:32]) > 30
 
 
 def test_cancelled_work_does_not_hold_up_a_wait(executor):

@@ -26,6 +26,7 @@ USUAL_THICKNESS_NM = 2.5
 RATE = 0.06  # radians for each slice and step
 # Where even the strong frames have less contrast than this, the rate falls with it.
 FULL_CONTRAST, STRONG_QUANTILE, LEAST_RATE = 0.17, 0.95, 0.03
+FAINT = 0.07  # a specimen with less contrast does not show its thickness
 LATER_RATE, LAST_RATE = 0.55, 0.07  # of that
 PASSES, FEWEST_STEPS, MOST_STEPS = 5, 200, 500  # of one run
 FEWEST_IN_A_BATCH, MOST_IN_A_BATCH, BATCHES_A_PASS = 16, 64, 128
@@ -67,7 +68,8 @@ class Fitter:
         seen, usual = self.exposures.seen, Conditions.usual(self.sampling, thickness_nm)
         shares = np.array_split(np.random.default_rng(0).permutation(seen), 2)
         halves = self._halves(usual, shares, part_of(self.progress, 0, 0.35))
-        if halves[0].misfit(self.exposures, shares[0], self.xp).unexplained > MOST_UNEXPLAINED:
+        own = halves[0].misfit(self.exposures, shares[0], self.xp)
+        if own.unexplained > MOST_UNEXPLAINED and self._contrast > FAINT:
             better = self._other_thickness(usual, part_of(self.progress, 0.35, 0.37))
             if better is not None:
                 halves = self._halves(better, shares, part_of(self.progress, 0.37, 0.4))
@@ -149,10 +151,13 @@ class Fitter:
         return self._run([(model, course)], part_of(self.progress, 0.9, 1))[0]
 
     @cached_property
+    def _contrast(self) -> float:
+        return float(np.quantile(self.exposures.contrasts, STRONG_QUANTILE))
+
+    @property
     def _rate(self) -> float:
         """Steps that suit heavy columns would bury a faint specimen."""
-        contrast = float(np.quantile(self.exposures.contrasts, STRONG_QUANTILE))
-        return RATE * float(np.clip(contrast / FULL_CONTRAST, LEAST_RATE, 1))
+        return RATE * float(np.clip((self._contrast / FULL_CONTRAST) ** 1.5, LEAST_RATE, 1))
 
     def _course(self, frames: Indices, length: float, rate: float) -> Course:
         count = len(self.exposures.places)

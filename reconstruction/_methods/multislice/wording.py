@@ -56,7 +56,7 @@ def doubts(
     unexplained, evidence = fitted.checked.unexplained, None
     if shares and shares.gain_db < WORSE_DB:
         evidence = f"predicts the held-out frames {-shares.gain_db:.1f} dB worse than joint"
-    elif unexplained > MOST_UNEXPLAINED:
+    elif unexplained > MOST_UNEXPLAINED and quality.resolution_nm:
         evidence = f"misses {min(100 * unexplained, 100):.0f} % of the held-out frames' contrast"
     centred = visited - visited.mean()
     if quality.resolution_nm and np.mean(centred**3) < LEAST_SKEW * centred.std() ** 3:

@@ -1,15 +1,17 @@
 """Whole reconstructions of small scans, against the specimen that they were made from."""
 
+import os
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from sparse4d import InputError, Readout, VirtualDetector
+from sparse4d import InputError, Optics, Readout, VirtualDetector
 from sparse4d.reconstruction._methods.multislice import fitting
 from sparse4d.reconstruction._pipeline import analyse
-from tests.reconstruction.imaging.scenes import warned
+from tests.reconstruction.imaging.scenes import sparse, warned
 from tests.reconstruction.multislice.scenes import (
     ATOMS,
     SENSOR,
@@ -143,10 +145,14 @@ def test_a_rotation_that_is_half_a_turn_off_is_named(hurried, monkeypatch):
 
 
 def test_pure_noise_gives_no_lattice_and_says_so(hurried):
+    def strongest_wave(image):
+        power = abs(np.fft.rfft2(image - image.mean())) ** 2
+        return power[:, 3:].max() / power.sum()
+
     result = fitted(exposed(scan(strength=0)))
     image = result.images["projected_phase"]
-    power = abs(np.fft.rfft2(image - image.mean())) ** 2
-    assert image.std() < 0.1 * TRUE_PHASE.std() and power[4:-4, 4:].max() < 0.02 * power.sum()
+    assert image.std() < 0.03 * TRUE_PHASE.std()
+    assert strongest_wave(image) < 0.25 * strongest_wave(TRUE_PHASE)
     assert result.report.quality["projected_phase"].resolution_nm is None
     assert warned(result, "agree on no detail")
 
@@ -177,11 +183,26 @@ def test_where_nothing_can_be_fitted_the_images_are_joints(ratio, declared, reas
     assert not result.report.model_based
 
 
+@pytest.mark.parametrize(
+    ("semiangle_mrad", "step_nm"), [(0.7, 3.03), (4, 0.3)], ids=["true", "such that a fit is tried"]
+)
+def test_measured_nanobeam_diffraction_gets_joints_images(hurried, semiangle_mrad, step_nm):
+    if "SPARSE4D_TEST_DATA" not in os.environ:
+        pytest.skip("SPARSE4D_TEST_DATA is unset")
+    cube = np.load(Path(os.environ["SPARSE4D_TEST_DATA"], "4d/mgo_sped_105x105x72x72.npz"))["data"]
+    given = sparse(cube[20:70, 20:70], 0.25)
+    known = {"voltage_kv": 300, "scan_step_nm": step_nm, "detector_pixel_mrad": 1.28}
+    declared = Optics(semiangle_mrad=semiangle_mrad, **known)
+    result, joint = fitted(given, declared), fitted(given, declared, "joint")
+    assert warned(result, "multislice model")
+    assert np.array_equal(result.images["com_x"], joint.images["com_x"])
+
+
 def test_missing_optics_are_refused_by_name():
     with pytest.raises(InputError, match="scan_step_nm and voltage_kv"):
         fitted(exposed(scan()), optics(voltage_kv=None, scan_step_nm=None))
 
 
-def test_a_faint_specimen_is_not_buried_by_the_fits_own_steps(hurried):
+def test_a_faint_specimen_is_not_buried_by_the_fits_own_steps():
     result = fitted(exposed(scan(strength=0.1), electrons=2e6))
-    assert score_db(result.images["projected_phase"], TRUE_PHASE) > 27
+    assert score_db(result.images["projected_phase"], TRUE_PHASE) > 27.5
