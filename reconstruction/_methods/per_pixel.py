@@ -7,7 +7,7 @@ import numpy as np
 from sparse4d._errors import InputError
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._device import Array, ArrayModule, to_host
-from sparse4d.reconstruction._methods.bpfa.images import Scan, inpaint_each
+from sparse4d.reconstruction._methods.bpfa.images import Problem, inpaint_each
 from sparse4d.reconstruction._methods.dictionary import Dictionary
 from sparse4d.reconstruction._methods.linear import LinearRecovered, restore
 from sparse4d.reconstruction._numerics.slices import spans
@@ -27,15 +27,15 @@ def recover(samples: Samples, work: Workspace) -> LinearRecovered:
             f"per-pixel would hold a cube of {size / 2**30:.1f} GiB, and its limit is "
             f"{MOST_CUBE_BYTES >> 30} GiB; read fewer detector pixels, or use the method joint"
         )
-    scan = Scan(samples.nearest, shape, samples.held_out, work.settings.bpfa)
-    at_once = PIXELS_A_TASK if xp is np else max(1, work.budget_bytes // scan.bytes_a_run)
+    problem = Problem(samples.nearest, shape, samples.held_out, work.settings.bpfa)
+    at_once = PIXELS_A_TASK if xp is np else max(1, work.budget_bytes // problem.bytes_a_run)
     table, groups = samples.frames[:].T, spans(pixels, at_once)
     if work.cluster:
         sent = ((group.start, to_host(table[group])) for group in groups)
-        results = work.cluster(partial(_remotely, scan), sent)
+        results = work.cluster(partial(_remotely, problem), sent)
     else:
         results = stream(
-            lambda group: inpaint_each(scan, group.start, table[group], xp), groups, xp
+            lambda group: inpaint_each(problem, group.start, table[group], xp), groups, xp
         )
     images = xp.empty((pixels, *shape), np.float32)
     predicted = xp.empty((pixels, len(samples.held_out)), np.float32)
@@ -49,7 +49,7 @@ def recover(samples: Samples, work: Workspace) -> LinearRecovered:
 
 
 def _remotely(
-    scan: Scan, group: tuple[int, Array], xp: ArrayModule
+    problem: Problem, group: tuple[int, Array], xp: ArrayModule
 ) -> tuple[Array, Array, list[Dictionary]]:
-    images, predicted, dictionaries = inpaint_each(scan, *group, xp)
+    images, predicted, dictionaries = inpaint_each(problem, *group, xp)
     return to_host(images), to_host(predicted), dictionaries

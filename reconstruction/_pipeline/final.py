@@ -89,7 +89,7 @@ class Reconstruction(Revision):
         gone = {
             d.name for d in set(self.settings.virtual_detectors) - {*settings.virtual_detectors}
         }
-        imager = self._stages.instrument.imager.only(fresh)
+        imager = self._stages.findings.imager.only(fresh)
         # The method's own images are added anew, since a detector may take or free their names.
         gone |= self._work(lambda stages: set(stages.recovered.own_images())) - {
             d.name for d in self.settings.virtual_detectors

@@ -27,7 +27,7 @@ Recover = Callable[[Samples, Workspace], Recovered]
 
 
 @dataclass(frozen=True, eq=False)
-class Instrument:
+class Findings:
     """What the frames say about the detector and the microscope, and the images that allows."""
 
     detector: DetectorFindings
@@ -38,7 +38,7 @@ class Instrument:
 
 @dataclass(frozen=True, eq=False)
 class Stages:
-    instrument: Instrument
+    findings: Findings
     samples: Samples
     recovered: Recovered
     verdict: Verdict
@@ -58,23 +58,23 @@ def run_stages(
 ) -> Stages:
     """Make every image by the method of `work.settings`, or from its saved `state`.
 
-    During a scan a quick `stand_in` takes the method's place, and the instrument may be kept from
+    During a scan a quick `stand_in` takes the method's place, and the findings may be kept from
     an `earlier` run on the first of these frames. `show` is given a slow method's previews.
     """
     method, live = METHODS[work.settings.method], stand_in is not None
     if earlier:
-        instrument, samples = _grown(earlier, checked(measurement), work)
+        findings, samples = _grown(earlier, checked(measurement), work)
     else:
         detector, draft, samples = calibrate(checked(measurement), optics, work)
         samples, corrections = correct(samples, draft, optics, work.during(0.02, 0.05))
         imager = Imager.of_all(samples, work.settings, live)
-        instrument = Instrument(detector, corrections, imager, draft.settled()[1])
+        findings = Findings(detector, corrections, imager, draft.settled()[1])
         samples = replace(samples, frames=replace(samples.frames, remembered={} if live else None))
     work.progress(0.05)
     split, progress = 0.9 if method.fits else 0.1, Repeatable(work.progress)
     work = replace(work, progress=progress, optics=optics)
-    imaged = partial(_imaged, method.live if live else method, instrument, samples)
-    weights = partial(instrument.imager.standard_weights, samples)
+    imaged = partial(_imaged, method.live if live else method, findings, samples)
+    weights = partial(findings.imager.standard_weights, samples)
     lent = replace(work.during(0.05, split), image_weights=weights)
     if show:
         in_passing = replace(work, progress=lambda _: progress.repeat())
@@ -85,24 +85,22 @@ def run_stages(
 
 
 def _imaged(
-    method: Method, instrument: Instrument, samples: Samples, recovered: Recovered, work: Workspace
+    method: Method, findings: Findings, samples: Samples, recovered: Recovered, work: Workspace
 ) -> Stages:
-    imager, warnings = instrument.imager, instrument.warnings
+    imager, warnings = findings.imager, findings.warnings
     readings = read_detectors(imager, samples, recovered)
     wave = object_wave(imager, samples, recovered, readings, work)
     verdict = judge(imager, samples, recovered, readings, wave)
     values = None if wave is None else wave.values
     made = assemble(method, work, samples, recovered, imager, readings, values, verdict, warnings)
-    return Stages(instrument, samples, recovered, verdict, made)
+    return Stages(findings, samples, recovered, verdict, made)
 
 
-def _grown(
-    earlier: Stages, measurement: Measurement, work: Workspace
-) -> tuple[Instrument, Samples]:
-    detector = with_new_frames(earlier.instrument.detector, measurement)
+def _grown(earlier: Stages, measurement: Measurement, work: Workspace) -> tuple[Findings, Samples]:
+    detector = with_new_frames(earlier.findings.detector, measurement)
     samples = samples_of(measurement, detector, earlier.samples.calibration, work.xp)
     frames = replace(samples.frames, remembered=earlier.samples.frames.remembered)
     samples = replace(samples, frames=frames)
-    for correction in earlier.instrument.corrections:
+    for correction in earlier.findings.corrections:
         samples = correction.apply(samples)
-    return replace(earlier.instrument, detector=detector), samples
+    return replace(earlier.findings, detector=detector), samples

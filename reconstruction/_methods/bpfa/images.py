@@ -72,7 +72,7 @@ class Windows:
 
 
 @dataclass(frozen=True)
-class Scan:
+class Problem:
     """What all the runs share."""
 
     positions: Indices
@@ -99,25 +99,25 @@ class Scan:
 
 
 def inpaint_each(
-    scan: Scan, first: int, table: Array, xp: ArrayModule
+    problem: Problem, first: int, table: Array, xp: ArrayModule
 ) -> tuple[Array, Array, list[Dictionary]]:
     """Return the images behind the rows of `table`, the held-out predictions, and the models.
 
     Rows are numbered from `first`. A row's result does not depend on which others come with it.
     """
-    (side, atoms), (rows, columns) = scan.sizes, scan.shape
-    seen = np.delete(np.arange(len(scan.positions)), scan.held_out)
+    (side, atoms), (rows, columns) = problem.sizes, problem.shape
+    seen = np.delete(np.arange(len(problem.positions)), problem.held_out)
     table = xp.asarray(table, np.float32)
     mean = table[:, seen].mean(axis=1, keepdims=True)
     unit = table[:, seen].std(axis=1, keepdims=True) + 1e-30
     values = (table - mean) / xp.where(unit > 1e-30, unit, 1)
-    known, windows = values[:, seen], Windows(scan.positions[seen], scan.shape, side, xp)
-    starts = [np.random.default_rng([scan.settings.seed, first + n]) for n in range(len(table))]
-    model = learn(Bpfa.at_random(side**2, atoms, starts, xp), windows, known, scan.settings)
+    known, windows = values[:, seen], Windows(problem.positions[seen], problem.shape, side, xp)
+    starts = [np.random.default_rng([problem.settings.seed, first + n]) for n in range(len(table))]
+    model = learn(Bpfa.at_random(side**2, atoms, starts, xp), windows, known, problem.settings)
     images = windows.average(model, known)
-    predicted = images[:, *xp.asarray(scan.positions[scan.held_out].T)] * unit + mean
-    if len(scan.held_out):
-        images = Windows(scan.positions, scan.shape, side, xp).average(model, values)
+    predicted = images[:, *xp.asarray(problem.positions[problem.held_out].T)] * unit + mean
+    if len(problem.held_out):
+        images = Windows(problem.positions, problem.shape, side, xp).average(model, values)
     images = images[:, :rows, :columns] * unit[..., None] + mean[..., None]
     lengths = xp.linalg.norm(model.atoms, axis=1)
     learned = (

@@ -8,7 +8,7 @@ import pytest
 from sparse4d import BpfaSettings
 from sparse4d.reconstruction._methods.bpfa import images
 from sparse4d.reconstruction._methods.bpfa.coding import infer_codes
-from sparse4d.reconstruction._methods.bpfa.images import Scan, Windows, inpaint_each
+from sparse4d.reconstruction._methods.bpfa.images import Problem, Windows, inpaint_each
 from sparse4d.reconstruction._methods.bpfa.learning import Bpfa
 from tests.reconstruction.gpu.test_kernel import assert_plain, problem
 from tests.reconstruction.recovery.scenes import cube, sampled, snr_db
@@ -60,8 +60,8 @@ def learned(**settings):
     """Return the image's signal-to-noise ratio, and the model."""
     truth = cube(SHAPE)[..., :1]
     frames, positions, _ = sampled(truth, 0.3)
-    scan = Scan(positions, SHAPE, np.zeros(0, int), BpfaSettings(**settings))
-    (image,), _, (model,) = inpaint_each(scan, 0, frames.T, np)
+    problem = Problem(positions, SHAPE, np.zeros(0, int), BpfaSettings(**settings))
+    (image,), _, (model,) = inpaint_each(problem, 0, frames.T, np)
     return snr_db(image, truth[..., 0]), model
 
 
@@ -83,7 +83,10 @@ def test_patches_that_are_too_small_and_atoms_that_are_too_few_cost_quality():
 
 def test_a_pixels_result_does_not_depend_on_those_that_run_beside_it():
     frames, positions, _ = sampled(cube(SHAPE)[..., [0, 30, 47]], 0.3)
-    scan = Scan(positions, SHAPE, np.arange(9), BpfaSettings(patch=5, atoms=8))
-    together, alone = inpaint_each(scan, 0, frames.T, np), inpaint_each(scan, 2, frames.T[2:], np)
+    problem = Problem(positions, SHAPE, np.arange(9), BpfaSettings(patch=5, atoms=8))
+    together, alone = (
+        inpaint_each(problem, 0, frames.T, np),
+        inpaint_each(problem, 2, frames.T[2:], np),
+    )
     np.testing.assert_allclose(together[0][2], alone[0][0], rtol=1e-5)
     np.testing.assert_allclose(together[1][2], alone[1][0], rtol=1e-5)
