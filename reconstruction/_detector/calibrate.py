@@ -92,8 +92,8 @@ def measure_orientation(
     frames, moments = samples.frames, moment_detectors(samples.grid, unturned, radius_px)
     if isinstance(moments, str):
         return
-    sums = frames.measure(moments.matrix(frames.shape[1]))
-    com_px = to_host(centre_of_mass(sums[:, :1], sums[:, 1:], max(samples.grid.sensor)))
+    sums = to_host(frames.measure(moments.matrix(frames.shape[1])))
+    com_px = centre_of_mass(sums[:, :1], sums[:, 1:], max(samples.grid.sensor))
     found = find_orientation(com_px.astype(np.float64), samples.positions)
     draft.against_flip = None
     flip_alone = optics.flip is not None and optics.rotation_deg is None

@@ -10,7 +10,7 @@ from scipy import ndimage
 from sparse4d._errors import InputError
 from sparse4d._footprint import footprint
 from sparse4d._measurement import Measurement
-from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._device import Array
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
 
 BEYOND_EDGE = 12  # positions outside a region that are recovered too, for the phase at its edge
@@ -94,12 +94,11 @@ class Coverage:
 
     def on_scan(self, images: Array) -> Array:
         """Return images (n, reached rows, columns) on the whole scan, missing outside."""
-        xp = module_of(images)
         if self.inside is not None:
-            images = xp.where(xp.asarray(self.inside), images, np.float32(np.nan))
+            images = np.where(self.inside, images, np.float32(np.nan))
         if self.shape == self.measurement.scan_shape:
             return images
-        whole = xp.full((len(images), *self.measurement.scan_shape), np.nan, "f4")
+        whole = np.full((len(images), *self.measurement.scan_shape), np.nan, "f4")
         whole[:, self.rows] = images
         return whole
 

@@ -92,6 +92,11 @@ class FrameTable:
         return block if self.scale is None else block * self.xp.asarray(self.scale[rows, None])
 
     @property
+    def on_host(self) -> Self:
+        """For work on a few frames, which are corrected again sooner than a GPU is asked."""
+        return self if self.xp is np else replace(self, xp=np, loaded=None)
+
+    @property
     def unscaled(self) -> Self:
         return replace(self, scale=None)
 

@@ -11,7 +11,7 @@ from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
 from sparse4d._settings import VirtualDetector
 from sparse4d.reconstruction._detector.outline import offsets_px
-from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._device import Array
 
 Floats = NDArray[np.float64]
 
@@ -162,9 +162,9 @@ def moment_detectors(
 
 def centre_of_mass(total: Array, moment: Array, reach: float) -> Array:
     """Divide a moment by its sum. Without counts there is no centre of mass."""
-    xp = module_of(total)
-    floor = 1e-6 * xp.nan_to_num(total).max()
-    return xp.clip(moment / xp.where(total > floor, total, np.float32(np.nan)), -reach, reach)
+
+    floor = 1e-6 * np.nan_to_num(total).max()
+    return np.clip(moment / np.where(total > floor, total, np.float32(np.nan)), -reach, reach)
 
 
 def disc_is_cut(grid: PixelGrid, calibration: Calibration) -> bool:

@@ -38,6 +38,17 @@ def to_host(array: Array) -> NDArray[Any]:
     return np.asarray(array if module_of(array) is np else array.get())
 
 
+def fetch(*arrays: Array) -> list[NDArray[Any]]:
+    """Return `arrays` in main memory. They travel together, so the host waits only once."""
+    if (xp := module_of(arrays[0])) is np:
+        return list(arrays)
+    joined = to_host(xp.concatenate([array.ravel() for array in arrays]))
+    parts = np.split(joined, np.cumsum([array.size for array in arrays[:-1]], dtype=np.intp))
+    return [
+        p.reshape(a.shape).astype(a.dtype, copy=False) for p, a in zip(parts, arrays, strict=True)
+    ]
+
+
 def upload(array: Array, xp: ArrayModule, dtype: DTypeLike | None = None) -> Array:
     """Return `array` on the device. It travels in its own type, which is usually the smaller."""
     if xp is np or module_of(array) is xp:

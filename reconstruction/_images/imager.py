@@ -24,7 +24,7 @@ from sparse4d.reconstruction._detector.weights import (
     standard_detectors,
     virtual_detectors,
 )
-from sparse4d.reconstruction._device import Array, module_of
+from sparse4d.reconstruction._device import Array
 from sparse4d.reconstruction._images import edges, fields
 from sparse4d.reconstruction._images.wdd_reduced import FINAL, LIVE, ReducedWdd, reduced_wdd
 
@@ -123,8 +123,7 @@ class Imager:
         if "com_y" not in named:
             return {}
         y, x = named["com_y"], named["com_x"]
-        xp = module_of(y)
-        magnitude, angle = xp.sqrt(y * y + x * x), xp.arctan2(y, x)
+        magnitude, angle = np.sqrt(y * y + x * x), np.arctan2(y, x)
         colours = fields.colour_field(magnitude, angle)
         return {"com_magnitude": magnitude, "com_angle": angle, "com_field": colours}
 
@@ -137,9 +136,8 @@ class Imager:
         """Return the images in which every position depends on the others `within` a region."""
         images, known, omitted = {}, self.calibration, self.detectors.omitted
         if wave is not None:
-            xp = module_of(wave)
-            modulus = xp.abs(wave)
-            images["phase"] = xp.arctan2(wave.imag, wave.real)
+            modulus = np.abs(wave)
+            images["phase"] = np.arctan2(wave.imag, wave.real)
             images["amplitude"] = modulus / (
                 float((modulus if within is None else modulus[within]).mean()) or 1
             )

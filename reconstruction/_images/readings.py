@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparse4d.reconstruction._detector.samples import Samples
-from sparse4d.reconstruction._device import Array
+from sparse4d.reconstruction._device import Array, fetch
 from sparse4d.reconstruction._images.edges import faded
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
@@ -24,17 +24,21 @@ _IMAGE_COPIES = 4  # what projecting and transforming one image takes
 
 @dataclass(frozen=True)
 class Readings:
-    """What an imager's `matrix` reads, each with the detectors along its first axis."""
+    """What an imager's detectors read: host arrays, with the detectors along the first axis."""
 
     images: Array
     measured: Array
     """In each frame."""
-    predicted: Array | None
+    predicted: Array | None = None
     """For each held-out frame, without it."""
+    of_phase: "Readings | None" = None
+    """The same for a live phase's detectors, still on the device."""
 
 
 @dataclass(frozen=True)
 class Wave:
+    """Host arrays."""
+
     values: Array
     """The object, on the whole scan."""
     measured: Array | None = None
@@ -48,11 +52,13 @@ def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Re
     xp, exact = samples.frames.xp, recovered.is_raw and not imager.live
     measured = samples.frames.measure(imager.matrix, np.float64 if exact else np.float32)
     if not measured.size:
-        return Readings(xp.zeros((0, *samples.shape), np.float32), measured.T, None)
-    weights, predicted = xp.asarray(imager.matrix, np.float32), None
+        return Readings(np.zeros((0, *samples.shape), np.float32), np.zeros(measured.T.shape))
+    weights, count = xp.asarray(imager.matrix, np.float32), len(imager.detectors.weights)
+    made = [recovered.project(weights, measured), measured.T]
     if len(samples.held_out) and not recovered.is_raw:
-        predicted = recovered.predict_held_out(weights, measured)
-    return Readings(recovered.project(weights, measured), measured.T, predicted)
+        made.append(recovered.predict_held_out(weights, measured))
+    of_phase = Readings(*(values[count:] for values in made))
+    return replace(Readings(*fetch(*(values[:count] for values in made))), of_phase=of_phase)
 
 
 def object_wave(
@@ -71,12 +77,14 @@ def object_wave(
         return Wave(exact)
     wdd, top, held_out = imager.wdd, coverage.rows.start, xp.asarray(samples.held_out)
     if imager.live:
-        own = slice(len(imager.detectors.weights), None)
-        whole = filled(readings.images[own]) if recovered.is_raw else readings.images[own]
+        own = readings.of_phase
+        assert own is not None
+        whole = filled(own.images) if recovered.is_raw else own.images
         wave = wdd.frequencies.object_wave(wdd.spectrum(faded(whole, coverage), top=top))
-        if readings.predicted is None:
+        if own.predicted is None:
             return Wave(wave)
-        return Wave(wave, readings.measured[own][:, held_out], readings.predicted[own])
+        at_checks, predicted = fetch(own.measured[:, held_out], own.predicted)
+        return Wave(wave, at_checks, predicted)
     measured = frames.each(wdd.read)
 
     def read(part: slice) -> Array:
@@ -97,7 +105,8 @@ def object_wave(
     if readings.predicted is None:
         return Wave(wave)
     predicted = recovered.predict_held_out(xp.asarray(wdd.weights()), measured)
-    return Wave(wave, measured[held_out].T, predicted, focused.share if focused else 0)
+    at_checks, predicted = fetch(measured[held_out].T, predicted)
+    return Wave(wave, at_checks, predicted, focused.share if focused else 0)
 
 
 def _deconvolved(

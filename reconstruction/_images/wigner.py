@@ -11,13 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import ifft2
 
 from sparse4d._lens import Terms, probe_phase, probe_radius_nm, terms_of
 from sparse4d._optics import wavelength_nm
 from sparse4d._readout import PixelGrid
 from sparse4d._report import Calibration
 from sparse4d.reconstruction._detector.weights import onto_detector_axes
-from sparse4d.reconstruction._device import Array, ArrayModule, module_of, scipy_module
+from sparse4d.reconstruction._device import Array, ArrayModule, scipy_module, to_host
 from sparse4d.reconstruction._numerics.phasors import phasors
 
 WIENER_EPSILON = 0.01  # of the peak of the probe's Wigner power
@@ -165,11 +166,9 @@ class Frequencies:
         return np.where(mirrored, -rows, rows) % self.scan_shape[0], np.abs(columns), mirrored
 
     def object_wave(self, spectrum: Array) -> Array:
-        """Return the object on the scan grid, up to a positive factor."""
-        xp = module_of(spectrum)
-        plane = xp.zeros(self.scan_shape, np.complex64)
-        rows, columns = xp.asarray((self.orders % self.scan_shape).T)
-        plane[rows, columns] = spectrum
-        reference = complex(spectrum[0])
+        """Return the object on the scan grid, up to a positive factor, on the host."""
+        plane = np.zeros(self.scan_shape, np.complex64)
+        plane[*(self.orders % self.scan_shape).T] = to_host(spectrum)
+        reference = complex(plane[0, 0])
         scale = np.complex64(np.exp(-0.5j * np.angle(reference)) / (abs(reference) or 1))
-        return scipy_module(xp, "fft").ifft2(plane * scale)
+        return ifft2(plane * scale)

@@ -1,4 +1,7 @@
-"""The few patterns whose mixtures explain the frames, scaled so that their noise is about one."""
+"""The few patterns whose mixtures explain the frames, scaled so that their noise is about one.
+
+The device does the passes over the frames. What they give is a few patterns, held on the host.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._detector.frames import FrameTable
-from sparse4d.reconstruction._device.arrays import Array, ArrayModule, module_of, to_host
+from sparse4d.reconstruction._device.arrays import Array, fetch, to_host
 from sparse4d.reconstruction._numerics.linear import orthonormal
 from sparse4d.reconstruction._numerics.slices import Indices, Progress, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import stream
@@ -44,7 +47,7 @@ class _Table:
         self._runs = self._runs[:: -(-len(seen) // MOST_FRAMES)]
         self.count = sum(map(len, self._runs))
         # Sums of squares about a typical frame keep their precision under any offset.
-        self.origin = frames[self._runs[0]].astype(np.float32, copy=False).mean(axis=0)
+        self._origin = frames[self._runs[0]].astype(np.float32, copy=False).mean(axis=0)
 
     def average(self, work: Callable[[Array, Indices], Array], rough: bool = False) -> Array:
         """`work` sums something over a block of frames, from which the origin was taken."""
@@ -54,7 +57,7 @@ class _Table:
 
         def on_piece(part: slice) -> Array:
             block = self.frames[chosen[part]].astype(np.float32, copy=False)
-            return work(block - self.origin, chosen[part])
+            return work(block - self._origin, chosen[part])
 
         at_once = max(FEWEST_IN_A_RUN, values_at_once(SLICE_VALUES, self.xp) // pixels)
         return sum(stream(on_piece, spans(len(chosen), at_once), self.xp)) / len(chosen)
@@ -65,8 +68,9 @@ class _Table:
         shift, square = self.average(
             lambda block, _: xp.stack([block.sum(axis=0), xp.einsum("fp,fp->p", block, block)])
         )
-        self.origin = self.origin + shift
-        return self.origin, xp.maximum(square - shift**2, 0)
+        self._origin = self._origin + shift
+        mean, variance = fetch(self._origin, xp.maximum(square - shift**2, 0))
+        return mean, variance
 
 
 def find_components(
@@ -74,32 +78,30 @@ def find_components(
     seen: NDArray[np.bool_],
     valid: NDArray[np.bool_],
     favoured: Array | None,
-    xp: ArrayModule,
     progress: Progress,
 ) -> Components:
     """Learn from the frames that are `seen`, and leave out the pixels that are not `valid`.
 
     The components also span the first `favoured` detectors (pixels, some), however weak.
     """
-    pixels, usable = frames.shape[1], xp.asarray(valid)
     table = _Table(frames, seen)
     mean, variance = table.moments()
-    variance *= usable
-    ways, sd = _strongest_ways(table, variance, usable, progress)
+    variance *= valid
+    ways, sd = _strongest_ways(table, variance, valid, progress)
     if not ways.shape[1]:  # the frames are all alike
-        ways = xp.asarray(np.eye(pixels, 1), np.float32)
+        ways = np.eye(frames.shape[1], 1, dtype=np.float32)
     rank = ways.shape[1]
     if favoured is not None:
         most = MOST_FAVOURED[len(seen) <= FEW_FRAMES]
-        wanted = xp.asarray(favoured, np.float32)[:, :most] * (usable * sd)[:, None]
-        ways = xp.hstack([ways, wanted / (xp.linalg.norm(wanted, axis=0) + 1e-30)])
-    scores = frames.measure(ways / sd[:, None])
-    known = to_host(scores)[seen].astype(np.float64)
+        wanted = favoured[:, :most].astype(np.float32) * (valid * sd)[:, None]
+        ways = np.hstack([ways, wanted / (np.linalg.norm(wanted, axis=0) + 1e-30)])
+    scores = to_host(frames.measure(ways / sd[:, None]))
+    known = scores[seen].astype(np.float64)
     kept, signal_left = _choose(
-        known - known.mean(axis=0), to_host(ways.T @ ways), rank, valid.sum() / table.count
+        known - known.mean(axis=0), ways.T @ ways, rank, valid.sum() / table.count
     )
     shares = 1 - 1 / np.maximum((known @ kept).var(axis=0), 1)
-    kept = xp.asarray(kept, np.float32)
+    kept = kept.astype(np.float32)
     patterns = (ways @ kept * sd[:, None]).T
     offset = mean - mean @ (ways / sd[:, None]) @ kept @ patterns
     return Components(
@@ -108,29 +110,32 @@ def find_components(
 
 
 def _strongest_ways(
-    table: _Table, variance: Array, usable: Array, progress: Progress
+    table: _Table, variance: Array, valid: Array, progress: Progress
 ) -> tuple[Array, Array]:
     """Return orthonormal directions among the frames over their noise, and that noise."""
     xp, (count, pixels) = table.xp, table.frames.shape
     rank = min(MOST_COMPONENTS + SPARE, pixels)
     mixtures = xp.asarray(np.random.default_rng(0).standard_normal((rank, count), np.float32))
-    spread = table.average(lambda block, rows: mixtures[:, rows] @ block, rough=True).T
+    spread = to_host(table.average(lambda block, rows: mixtures[:, rows] @ block, rough=True)).T
     sd = _floored(variance, variance)
-    ways = orthonormal(spread * (usable / sd)[:, None])
+    ways = orthonormal(spread * (valid / sd)[:, None])
     progress(0.3)
 
-    def power_step(block: Array, _: Indices) -> Array:
-        return (block @ weights).T @ block
+    def power_step(weights: Array, rough: bool) -> Array:
+        """Return the covariance times `weights`, and the variances as one more column."""
+        on_device = xp.asarray(weights)
 
-    def with_squares(block: Array, rows: Indices) -> Array:
-        return xp.vstack([power_step(block, rows), xp.einsum("fp,fp->p", block, block)])
+        def work(block: Array, _: Indices) -> Array:
+            return xp.vstack([(block @ on_device).T @ block, xp.einsum("fp,fp->p", block, block)])
+
+        return to_host(table.average(work, rough)).T * valid[:, None]
 
     weights = ways / sd[:, None]
-    sums = table.average(with_squares, rough=True).T * usable[:, None]
+    sums = power_step(weights, rough=True)
     sd = _floored(variance * _noise_share(sums[:, -1], ways, weights, sums[:, :-1]), variance)
     weights = orthonormal(sums[:, :-1] / sd[:, None]) / sd[:, None]
     progress(0.6)
-    return orthonormal(table.average(power_step).T * (usable / sd)[:, None]), sd
+    return orthonormal(power_step(weights, rough=False)[:, :-1] / sd[:, None]), sd
 
 
 def _floored(noise: Array, variance: Array) -> Array:
@@ -141,14 +146,13 @@ def _floored(noise: Array, variance: Array) -> Array:
 
 def _noise_share(variance: Array, ways: Array, weights: Array, spread: Array) -> Array:
     """Return what the leading directions leave of each pixel's variance, in any units."""
-    xp = module_of(ways)
-    power, turn = np.linalg.eigh(to_host(weights.T @ spread).astype(np.float64))
+    power, turn = np.linalg.eigh((weights.T @ spread).astype(np.float64))
     leading = np.flatnonzero(power > 1e-6 * power.max(initial=0))[::-1]
     leading = leading[: min(MOST_COMPONENTS, int((variance > 0).sum()) // 4)]
-    turn, power = xp.asarray(turn[:, leading], np.float32), xp.asarray(power[leading], np.float32)
-    left = xp.maximum(1 - ((spread @ turn) ** 2 / power).sum(axis=1) / (variance + 1e-37), 0)
+    turn, power = turn[:, leading].astype(np.float32), power[leading].astype(np.float32)
+    left = np.maximum(1 - ((spread @ turn) ** 2 / power).sum(axis=1) / (variance + 1e-37), 0)
     # The directions take part of each pixel's own noise with them.
-    return left / xp.maximum(1 - ((ways @ turn) ** 2).sum(axis=1), 0.3)
+    return left / np.maximum(1 - ((ways @ turn) ** 2).sum(axis=1), 0.3)
 
 
 def _choose(scores: Array, overlap: Array, rank: int, aspect: float) -> tuple[Array, float]:

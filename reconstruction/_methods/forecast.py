@@ -29,8 +29,8 @@ class Forecast(Painted):
         scores = scaled @ ways
         spread, gap = scores.std(), samples.coverage.gap * (len(values) / len(seen)) ** 0.5
         limit = band_sought(samples.band_limit, gap, COMPONENTS)
-        known, positions = xp.asarray(scores / spread, np.float32), samples.positions
+        known, positions = (scores / spread).astype(np.float32), samples.positions
         estimate = spectral_estimate(known, positions[seen], samples.shape, gap, limit, no_progress)
-        predicted = to_host(estimate.at(positions[samples.held_out]))
+        predicted = estimate.at(positions[samples.held_out])
         predicted = spread * predicted @ ways.T * noise_sd + level
         return xp.asarray(predicted.T, np.float32)

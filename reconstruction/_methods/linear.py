@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparse4d.reconstruction._detector.samples import Samples
-from sparse4d.reconstruction._device import Array, to_host
+from sparse4d.reconstruction._device import Array, fetch
 from sparse4d.reconstruction._methods.dictionary import (
     Dictionary,
     stack_dictionaries,
@@ -94,10 +94,10 @@ class LinearRecovered(Recovered):
         return stack_dictionaries(self.dictionaries) if self.dictionaries else {}
 
     def state(self) -> dict[str, NDArray[Any]]:
-        arrays = {name: getattr(self, name) for name in DEVICE_FIELDS}
+        arrays = {name: a for name in DEVICE_FIELDS if (a := getattr(self, name)) is not None}
         return {
             "kernel": np.array(astuple(self.kernel) if self.kernel else []),
-            **{name: to_host(array) for name, array in arrays.items() if array is not None},
+            **dict(zip(arrays, fetch(*arrays.values()), strict=True)),
             **stack_dictionaries(self.dictionaries),
         }
 

@@ -64,27 +64,27 @@ class FeatureReader:
     @classmethod
     def learned(cls, samples: Samples) -> Self | None:
         """Return None if the frames hold no intensity, or are all alike."""
-        frames, valid = samples.frames.unscaled, samples.valid.ravel()
-        xp, (count, pixels) = frames.xp, frames.shape
+        frames, valid = samples.frames.unscaled.on_host, samples.valid.ravel()
+        count, pixels = frames.shape
         some = min(count, _LEARNED_FROM, max(_MOST_LEARNED_VALUES // pixels, 4 * COMPONENTS))
         block = frames[np.arange(some) * count // some].astype(np.float32)
-        totals = to_host(block @ xp.asarray(valid, np.float32))
+        totals = block @ valid.astype(np.float32)
         typical, variance = float(np.median(totals)), samples.variance.ravel()
         if not (0 < typical < np.inf and variance.any()):
             return None
         # A pixel that seldom counts must not make a component of its own.
         over_noise = valid / np.sqrt(variance + 0.05 * variance.mean())
-        block *= xp.asarray(typical / _bounded(totals, typical), np.float32)[:, None]
+        block *= typical / _bounded(totals, typical)[:, None]
         block -= block.mean(axis=0)
-        block *= xp.asarray(over_noise, np.float32)
+        block *= over_noise.astype(np.float32)
         mixtures = np.random.default_rng(0).standard_normal((some, COMPONENTS + 8), np.float32)
-        ways = block.T @ xp.asarray(mixtures)
+        ways = block.T @ mixtures
         for _ in range(2):
             ways = block.T @ orthonormal(block @ orthonormal(ways))
         turn, lengths = principal_axes(ways)
         if not len(lengths):
             return None
-        ways = to_host(ways @ (turn / lengths)[:, :COMPONENTS]) * over_noise[:, None]
+        ways = ways @ (turn / lengths)[:, :COMPONENTS] * over_noise[:, None]
         columns = [valid, _balances(samples.mean) * valid[:, None], ways]
         return cls(np.column_stack(columns).astype(np.float32), typical)
 

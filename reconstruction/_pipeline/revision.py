@@ -50,8 +50,7 @@ def made_on(revision: Revision, device: str, warnings: tuple[str, ...]) -> Revis
 def detector_images(method: Method, imager: Imager, samples: Samples, readings: Readings) -> Images:
     """Return the detector images and the centre of mass on the whole scan."""
     coverage = samples.coverage
-    images = to_host(readings.images[: len(imager.detectors.weights)])
-    named = imager.named(coverage.on_scan(images))
+    named = imager.named(coverage.on_scan(readings.images))
     if coverage.empty.any():
         for name, image in named.items():
             if name in COMPONENTS or not method.recovers:
@@ -60,7 +59,7 @@ def detector_images(method: Method, imager: Imager, samples: Samples, readings: 
 
 
 def recorded_values(imager: Imager, samples: Samples, readings: Readings) -> Images:
-    values = to_host(readings.measured[: len(imager.detectors.weights)])
+    values = readings.measured
     if samples.frames.scale is not None:
         values = values / samples.frames.scale
     named = imager.named(samples.coverage.recorded(values))
@@ -81,7 +80,7 @@ def assemble(
     coverage, measurement = samples.coverage, samples.coverage.measurement
     named, omitted = detector_images(method, imager, samples, readings), imager.detectors.omitted
     within = None if coverage.inside is None else coverage.shown
-    derived = imager.derived(named, None if wave is None else to_host(wave), within)
+    derived = imager.derived(named, wave, within)
     named |= imager.polar(named) | derived
     made = {name: image.astype(np.float32, copy=False) for name, image in named.items()}
     if not coverage.shown.all():

@@ -24,7 +24,6 @@ from sparse4d._optics import wavelength_nm
 from sparse4d._overlap import resolved_width_nm
 from sparse4d._report import Calibration, Quality
 from sparse4d.reconstruction._detector.samples import Samples
-from sparse4d.reconstruction._device import to_host
 from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.readings import Wave
 from sparse4d.reconstruction._images.wdd_response import Response, response
@@ -71,9 +70,9 @@ def probe_width(known: Calibration) -> tuple[float, float]:
 def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVerdict | None:
     if wave is None or wave.predicted is None or not (gains := response(imager.wdd)):
         return None
-    assert samples.band_limit and samples.calibration.scan_step_nm
-    phase = np.angle(to_host(wave.values[samples.coverage.rows]))
-    measured = to_host(wave.measured)
+    assert samples.band_limit and samples.calibration.scan_step_nm and wave.measured is not None
+    phase = np.angle(wave.values[samples.coverage.rows])
+    measured = wave.measured
     level = abs(float(gains.level @ measured.mean(axis=1)))
     # A scan does not wrap round as WDD takes it to, so its rim does not set the range.
     inner = phase[*(slice(side // 16, side - side // 16) for side in phase.shape)]
@@ -88,7 +87,7 @@ def judge_phase(imager: Imager, samples: Samples, wave: Wave | None) -> PhaseVer
         return None
     sizes, power = _spectrum(phase, samples.band_limit)
     rings = (sizes * RINGS_A_SEMIANGLE).astype(np.intp)
-    checks = _Checks.of(gains, measured, to_host(wave.predicted), samples, level)
+    checks = _Checks.of(gains, measured, wave.predicted, samples, level)
     # A frame that stands for more of the field spreads its miss more widely.
     spread = checks.missed * np.sqrt(samples.held_out_areas)[:, None]
     noise = _by_ring(gains, _mean_power(spread @ gains.to_phase), sizes)

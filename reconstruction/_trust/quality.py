@@ -12,7 +12,6 @@ from scipy import ndimage
 from sparse4d._report import Quality
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.reconstruction._detector.samples import FEWEST_CHECKS, Samples
-from sparse4d.reconstruction._device import to_host
 from sparse4d.reconstruction._images.edges import faded
 from sparse4d.reconstruction._images.fields import filled
 from sparse4d.reconstruction._images.imager import Imager
@@ -158,12 +157,8 @@ def judge(
 ) -> Verdict:
     if readings.predicted is None:
         return Verdict()
-    count = len(imager.detectors.weights)
-    shown = faded(readings.images[:count], samples.coverage)
-    images, measured, predicted = (
-        imager.named(to_host(values[:count]))
-        for values in (shown, readings.measured, readings.predicted)
-    )
+    shown = faded(readings.images, samples.coverage)
+    images, measured, predicted = map(imager.named, (shown, readings.measured, readings.predicted))
     judging = Judge(samples, recovered.carried_noise)
     verdict = judging(
         images, measured, predicted, imager.shot_noise(samples.mean, samples.variance)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse, special
 
-from sparse4d.reconstruction._device.arrays import Array, ArrayModule, scipy_module
+from sparse4d.reconstruction._device.arrays import Array
 from sparse4d.reconstruction._numerics.interpolation import Positions
 from sparse4d.reconstruction._numerics.threads import THREADS
 
@@ -24,7 +24,6 @@ class Gridding:
 
     size: tuple[int, int]
     read: Array  # sparse (points, grid)
-    spread: Array  # its transpose
     restoring: Array  # (band rows, band columns, 1)
 
 
@@ -34,12 +33,10 @@ class Band:
     Those that lie nearer to one of the `aliases` (n, 2) than to zero are left empty.
     """
 
-    def __init__(
-        self, shape: tuple[int, int], limit: float, aliases: Array, xp: ArrayModule
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], limit: float, aliases: Array) -> None:
         unit = 2 * SQUARE
         rows, columns = (unit * fft.next_fast_len(-(-(n + MARGIN) // unit), True) for n in shape)
-        self.shape, self.period, self.xp = shape, (rows, columns), xp
+        self.shape, self.period = shape, (rows, columns)
         self.down, self.across = (int(np.ceil(min(limit, 0.5) * n / SQUARE)) for n in self.period)
         height, width = self.down * SQUARE, self.across * SQUARE
         self._orders = np.arange(-height, height), np.arange(width)
@@ -47,7 +44,6 @@ class Band:
         self._resolved = np.ones((len(y), len(x)), np.float32)
         for down, across in aliases:
             self._resolved *= np.abs(y * down + x * across) < 0.499 * (down**2 + across**2)
-        self._fft = scipy_module(xp, "fft")
 
     def gridding(self, points: Positions) -> Gridding:
         """Choose the coarsest grid that carries the band. Positions need not lie on the scan's."""
@@ -59,17 +55,16 @@ class Band:
         weights = (down[:, :, None] * across[:, None]).astype(np.float32).ravel()
         starts = np.arange(len(points) + 1) * cells.shape[1]
         read = sparse.csr_matrix((weights, cells.ravel(), starts), (len(points), height * width))
-        on_device = scipy_module(self.xp, "sparse").csr_matrix
-        restoring = self.xp.asarray((self._resolved / np.outer(dim_y, dim_x))[..., None], "f4")
-        return Gridding((height, width), on_device(read), on_device(read.T.tocsr()), restoring)
+        restoring = (self._resolved / np.outer(dim_y, dim_x))[..., None].astype(np.float32)
+        return Gridding((height, width), read, restoring)
 
     def transform(self, values: Array, gridding: Gridding) -> Array:
         """Return the spectrum of images that are zero but for `values` (points, channels)."""
         height, width = self.down * SQUARE, self.across * SQUARE
-        grid = (gridding.spread @ values).reshape(*gridding.size, -1)
+        grid = (gridding.read.T @ values).reshape(*gridding.size, -1)
         with fft.set_workers(THREADS):
-            plane = self._fft.fft(self._fft.rfft(grid, axis=1)[:, :width], axis=0)
-        plane = self.xp.concatenate([plane[-height:], plane[:height]]) * gridding.restoring
+            plane = fft.fft(fft.rfft(grid, axis=1)[:, :width], axis=0)
+        plane = np.concatenate([plane[-height:], plane[:height]]) * gridding.restoring
         squares = plane.reshape(2 * self.down, SQUARE, self.across, -1).transpose(0, 2, 1, 3)
         return squares.reshape(-1, SQUARE**2, values.shape[1])
 
@@ -86,12 +81,11 @@ class Band:
         height, width, channels = self.down * SQUARE, self.across * SQUARE, spectrum.shape[2]
         squares = spectrum.reshape(2 * self.down, self.across, SQUARE, -1).transpose(0, 2, 1, 3)
         band = squares.reshape(2 * height, width, channels) * (factors / int(np.prod(self.period)))
-        plane = self.xp.zeros((size[0], size[1] // 2 + 1, channels), np.complex64)
+        plane = np.zeros((size[0], size[1] // 2 + 1, channels), np.complex64)
         plane[-height:, :width], plane[:height, :width] = band[:height], band[height:]
         with fft.set_workers(THREADS):
-            plane[:, :width] = self._fft.ifft(plane[:, :width], axis=0, norm="forward")
-            plane[:, 0].imag = 0  # SciPy ignores it, but cuFFT does not
-            return self._fft.irfft(plane, size[1], axis=1, norm="forward")
+            plane[:, :width] = fft.ifft(plane[:, :width], axis=0, norm="forward")
+            return fft.irfft(plane, size[1], axis=1, norm="forward")
 
 
 def _taps(

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sparse4d._settings import BpfaSettings
-from sparse4d.reconstruction._device.arrays import Array, module_of, to_host
+from sparse4d.reconstruction._device.arrays import Array, ArrayModule, to_host
 from sparse4d.reconstruction._methods.dictionary import Dictionary, check_size
 from sparse4d.reconstruction._methods.inpainting.mixture import Mixture
 from sparse4d.reconstruction._methods.inpainting.patches import Patches
@@ -64,7 +64,7 @@ class Sizes:
 
 @dataclass(frozen=True)
 class Channels:
-    values: Array  # (samples, channels)
+    values: Array  # (samples, channels), on the host
     positions: Positions
     shape: tuple[int, int]
     held_out: Indices
@@ -86,9 +86,11 @@ class Inpainting:
 
 
 @single_threaded_blas()
-def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -> Inpainting:
+def inpaint(
+    samples: Channels, sizes: Sizes, xp: ArrayModule, progress: Progress = no_progress
+) -> Inpainting:
     """Learn from the samples that are not held out, then estimate the image from them all."""
-    xp, rng = module_of(samples.values), np.random.default_rng(sizes.seed)
+    rng = np.random.default_rng(sizes.seed)
     seen, held_out, nearest, shape = samples.seen, samples.held_out, samples.nearest, samples.shape
     mean = samples.values[seen].mean(axis=0, dtype=np.float64)
     unit = float((samples.values[seen] - mean).std())
@@ -98,7 +100,7 @@ def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -
         values[seen], samples.positions[seen], shape, gap, limit, part_of(progress, 0, 0.4)
     )
     # Patches lie on the grid, so each sample goes there, along the slope of the rough estimate.
-    carried = xp.zeros_like(values)
+    carried = np.zeros_like(values)
     if not np.array_equal(nearest, samples.positions):
         carried = rough.at(nearest) - rough.at(samples.positions)
     values += carried
@@ -107,9 +109,10 @@ def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -
     patches = Patches(sizes.patch, smooth_steps, nearest[seen], shape, xp)
     grid, start = patches.grid(OVERLAP, rng), rough.image()
     # Samples that are all alike leave no patches to learn from, and any will do.
-    examples = start if float(start.max()) > 1e-6 else start + 1
+    examples = start if start.max() > 1e-6 else start + 1
     mixture = Mixture(patches, grid, examples, sizes.atoms, rng)
     progress(0.6)
+    values, carried, start = (xp.asarray(array) for array in (values, carried, start))
     late = np.isin(np.arange(len(values)), held_out)
     without, codes = mixture.features(values, rough.noise_sd, patches.covering(grid, nearest), late)
     progress(0.9)
@@ -126,8 +129,9 @@ def inpaint(samples: Channels, sizes: Sizes, progress: Progress = no_progress) -
         kernel = Kernel(gap, MISFIT_NOISE, MISFIT_NEIGHBOURS, gap)
         image[strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit)
     image *= unit
-    image += mean.astype(np.float32)[:, None, None]
-    predicted = (predicted * unit + mean).astype(np.float32).T
+    level = xp.asarray(mean, np.float32)
+    image += level[:, None, None]
+    predicted = (predicted * unit + level).T
     return Inpainting(image, predicted, (_dictionary(mixture, sizes, unit, rough.noise_sd),))
 
 

@@ -39,7 +39,7 @@ class Mixture:
         self._patches, self._at_once = patches, values_at_once(VALUES_AT_ONCE, xp)
         # Weak channels count for more than their power, or the few atoms would pass them over.
         scale = (image[::4, ::4].std(axis=(0, 1)) + 0.01) ** BALANCE
-        image = image / scale
+        image = xp.asarray(image / scale)
         # A kind needs many patches that do not overlap much, which a small image lacks.
         kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, KINDS[several]))
         drawn = patches.random(max(kinds * EXAMPLES_PER_KIND, ATOM_EXAMPLES), rng)
@@ -53,7 +53,7 @@ class Mixture:
         of_example = vq.vq(examples[:, :SORTING_FEATURES], centres)[0]
         self._factors = xp.asarray(_factors(examples, of_example, len(centres), RANKS[several]))
         self._kind = self._nearest(image, grid.corners, centres)
-        self._axes *= xp.tile(scale, len(patches.nodes) ** 2)[:, None]
+        self._axes *= xp.asarray(np.tile(scale, len(patches.nodes) ** 2)[:, None])
         self.atoms = patches.enlarge(self._axes)
 
     def _nearest(self, image: Array, corners: Indices, centres: Array) -> Indices:

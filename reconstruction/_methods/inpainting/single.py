@@ -22,12 +22,11 @@ def inpaint_image(
 ) -> tuple[NDArray[np.float32], Dictionary]:
     """Return `image` with the pixels outside `mask` filled in, and the first tile's dictionary."""
     positions, shape = np.argwhere(mask), (mask.shape[0], mask.shape[1])
-    values = xp.asarray(image[mask][:, None], np.float32)
+    values = image[mask][:, None].astype(np.float32)
     gap, progress = local_gap(positions, shape), progress or no_progress
     sizes = Sizes.choose(settings or BpfaSettings(), gap, np.zeros(1), None)
     samples = Channels(values, positions, shape, np.zeros(0, np.intp))
-    result = inpaint_in_tiles(samples, sizes, progress=progress)
+    result = inpaint_in_tiles(samples, sizes, xp, progress=progress)
     progress(1.0)
-    return np.where(mask, image, to_host(result.image[0])).astype(np.float32), result.dictionaries[
-        0
-    ]
+    filled = np.where(mask, image, to_host(result.image[0])).astype(np.float32)
+    return filled, result.dictionaries[0]

@@ -4,6 +4,9 @@ The samples' residual, spread over the grid, looks like the estimate's error plu
 known covariance, so a Wiener filter can be learned from it and applied in turn. The filter is
 fitted in small squares of the frequency plane, where the channels move together in a few ways;
 within a square it favours peaks, if there is a lattice.
+
+It runs on the host even beside a GPU. The band is a megabyte or so, and each step is a chain of
+small products and factorisations that needs the step before.
 """
 
 from dataclasses import dataclass
@@ -12,10 +15,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sparse4d._footprint import footprint
-from sparse4d.reconstruction._device.arrays import Array, ArrayModule, module_of, to_host
+from sparse4d.reconstruction._device.arrays import Array
 from sparse4d.reconstruction._methods.inpainting.band import SQUARE, Band
 from sparse4d.reconstruction._numerics.interpolation import Positions
-from sparse4d.reconstruction._numerics.slices import Progress, spans, values_at_once
+from sparse4d.reconstruction._numerics.slices import Progress, spans
 from sparse4d.reconstruction._numerics.threads import each
 
 FINEST_CYCLES_A_GAP = (2.0, 0.75)  # sought in one channel, and in several
@@ -40,7 +43,7 @@ class Estimate:
 
     def image(self) -> Array:
         """Return (rows, columns, channels)."""
-        return self.band.xp.ascontiguousarray(self.band.image(self.spectrum))
+        return np.ascontiguousarray(self.band.image(self.spectrum))
 
     def at(self, points: Positions) -> Array:
         """Return (points, channels)."""
@@ -62,19 +65,19 @@ def spectral_estimate(
     progress: Progress,
 ) -> Estimate:
     """Estimate the image behind `values` (samples, channels), which have mean zero."""
-    xp, (count, channels) = module_of(values), values.shape
+    count, channels = values.shape
     nearest = np.clip(positions.round(), 0, np.subtract(shape, 1)).astype(np.intp)
     area = _area_per_sample(nearest, shape, gap)
-    band = Band(shape, limit, _aliases(nearest, area / area.mean(), shape, gap), xp)
-    gridding, weight = band.gridding(positions), xp.asarray(area[:, None], np.float32)
-    wiener = _Wiener(float(np.prod(band.period) / area.sum()), count, xp)
-    spectrum = xp.zeros((2 * band.down * band.across, SQUARE**2, channels), np.complex64)
+    band = Band(shape, limit, _aliases(nearest, area / area.mean(), shape, gap))
+    gridding, weight = band.gridding(positions), area[:, None].astype(np.float32)
+    wiener = _Wiener(float(np.prod(band.period) / area.sum()), count)
+    spectrum = np.zeros((2 * band.down * band.across, SQUARE**2, channels), np.complex64)
     residual, pace = values, PACE
     lowest = np.inf
     for step in range(STEPS):
-        spread, power = residual * weight, xp.einsum("sc,sc->c", residual, residual)
-        moments = to_host(xp.vstack([spread.T @ spread, power])).astype(np.float64)  # one wait
-        noise, level = moments[:-1], float(np.log(moments[-1] + 1e-20).mean())
+        spread, power = residual * weight, np.einsum("sc,sc->c", residual, residual)
+        noise = (spread.T @ spread).astype(np.float64)
+        level = float(np.log(power + 1e-20).mean())
         if not step or level < lowest + OVERSHOOT:
             lowest, sound = min(level, lowest), (spectrum, residual, spread, noise)
         else:
@@ -123,23 +126,22 @@ def _aliases(positions: Positions, weights: Array, shape: tuple[int, int], gap: 
 class _Wiener:
     """The filter. The plane holds `padding` frequencies for each one that is independent."""
 
-    def __init__(self, padding: float, samples: int, xp: ArrayModule) -> None:
+    def __init__(self, padding: float, samples: int) -> None:
         along = ndimage.gaussian_filter1d(np.eye(SQUARE), 1.0)
-        nearby = np.kron(along, along).astype(np.float32)
-        self._nearby = xp.asarray(nearby)
-        self._own_share = xp.asarray(np.minimum(np.diag(nearby) * padding, 1))
-        self._padding, self._samples, self._xp = padding, samples, xp
+        self._nearby = np.kron(along, along).astype(np.float32)
+        self._own_share = np.minimum(np.diag(self._nearby) * padding, 1)
+        self._padding, self._samples = padding, samples
         self._amounts: dict[int, Array] = {}
 
     def __call__(self, noisy: Array, noise: Array) -> tuple[Array, Array]:
         """Return the filtered squares, and the share of each sample that the filter passes."""
-        xp, padding, (squares, size, channels) = self._xp, self._padding, noisy.shape
+        padding, (squares, size, channels) = self._padding, noisy.shape
         noise = noise + np.diag(1e-4 * np.diag(noise) + 1e-8 * np.trace(noise) + 1e-20)
         colour = np.linalg.cholesky(noise)
         whiten = np.linalg.inv(colour)
         # The most power that noise alone gives any direction.
         edge = (1 + ((channels + min(padding, 2)) / size) ** 0.5) ** 2
-        forth, back = xp.asarray(whiten.T, np.complex64), xp.asarray(colour.T, np.complex64)
+        forth, back = whiten.T.astype(np.complex64), colour.T.astype(np.complex64)
 
         def clean(part: slice) -> tuple[Array, Array]:
             white = (noisy[part].reshape(-1, channels) @ forth).reshape(-1, size, channels)
@@ -149,38 +151,37 @@ class _Wiener:
             self._amounts[part.start] = amounts = onto_ways @ white
             own = amounts.real**2 + amounts.imag**2 + 1e-12
             power = own.mean(axis=2, keepdims=True)
-            doubt = edge / xp.maximum(power, edge)
+            doubt = edge / np.maximum(power, edge)
             local = (own.reshape(-1, size) @ self._nearby).reshape(own.shape)
-            peak = 1 - PEAK_POWER * xp.maximum(edge * doubt**4, 1) / local
-            gain = xp.maximum(peak, xp.minimum(1 - doubt, DIFFUSE_GAIN))
+            peak = 1 - PEAK_POWER * np.maximum(edge * doubt**4, 1) / local
+            gain = np.maximum(peak, np.minimum(1 - doubt, DIFFUSE_GAIN))
             # The gains and the directions were fitted to these values too, which costs freedom.
             for_peaks = (1 - gain) * own / local * self._own_share
             for_square = doubt * ((doubt < 1) & (doubt > 1 - DIFFUSE_GAIN)) * (padding / size)
-            passed = (gain + xp.where(gain == peak, for_peaks, for_square)).sum(axis=2)
+            passed = (gain + np.where(gain == peak, for_peaks, for_square)).sum(axis=2)
             scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
             freedom = (scaled @ onto_ways.reshape(-1, channels)).real
             coloured = ways.transpose(0, 2, 1).reshape(-1, channels) @ back
             cleaned = (gain * amounts).transpose(0, 2, 1) @ coloured.reshape(len(own), -1, channels)
-            return cleaned, xp.append(freedom, (gain * own / power).sum())
+            return cleaned, np.append(freedom, (gain * own / power).sum())
 
-        at_once = values_at_once(VALUES_AT_ONCE, xp) // (size * channels) + 1
-        cleaned, costs = zip(*each(clean, spans(squares, at_once), xp), strict=True)
-        both = sum(map(to_host, costs[1:]), to_host(costs[0]))
+        at_once = VALUES_AT_ONCE // (size * channels) + 1
+        cleaned, costs = zip(*each(clean, spans(squares, at_once), np), strict=True)
+        both = np.sum(costs, axis=0)
         turned = both[-1] * (1 - 1 / channels) / size
         freedom = both[:-1].reshape(channels, -1) / padding + turned * np.eye(channels)
         shares, axes = np.linalg.eigh(freedom * (2 / self._samples))
         freedom = colour @ (axes * np.minimum(shares, MOST_FEEDBACK)) @ axes.T @ whiten
-        return xp.concatenate(cleaned), xp.asarray(freedom.T, np.float32)
+        return np.concatenate(cleaned), freedom.T.astype(np.float32)
 
 
 def _ways(white: Array, earlier: Array | None) -> Array:
     """Return each square's strongest directions, by one power step from `earlier` amounts."""
-    xp = module_of(white)
     if earlier is None or white.shape[1] <= WAYS:
-        return xp.linalg.eigh(white @ _adjoint(white))[1][..., -WAYS:]
-    span = xp.linalg.qr(white @ _adjoint(earlier))[0]
+        return np.linalg.eigh(white @ _adjoint(white))[1][..., -WAYS:]
+    span = np.linalg.qr(white @ _adjoint(earlier))[0]
     within = _adjoint(span) @ white
-    return span @ xp.linalg.eigh(within @ _adjoint(within))[1]
+    return span @ np.linalg.eigh(within @ _adjoint(within))[1]
 
 
 def _adjoint(matrices: Array) -> Array:

@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d.reconstruction._device.arrays import ArrayModule, module_of, to_host
+from sparse4d.reconstruction._device.arrays import ArrayModule, fetch
 from sparse4d.reconstruction._methods.dictionary import Dictionary
 from sparse4d.reconstruction._methods.inpainting.image import Channels, Inpainting, Sizes, inpaint
 from sparse4d.reconstruction._numerics.slices import Indices, Progress, no_progress, part_of
@@ -19,34 +19,34 @@ TILE_SIDE = 512
 def inpaint_in_tiles(
     samples: Channels,
     sizes: Sizes,
+    xp: ArrayModule,
     cluster: Cluster | None = None,
     progress: Progress = no_progress,
 ) -> Inpainting:
     """Each tile learns its own mixture, and fades into its neighbours over two patches."""
-    xp, channels = module_of(samples.values), samples.values.shape[1]
+    channels = samples.values.shape[1]
     low = np.minimum(samples.nearest.min(axis=0), 0)
     height, width = map(int, np.maximum(samples.nearest.max(axis=0) + 1, samples.shape) - low)
     if (height, width) != samples.shape:  # drift has carried some samples out of the scan
         wider = replace(samples, positions=samples.positions - low, shape=(height, width))
-        made = inpaint_in_tiles(wider, sizes, cluster, progress)
+        made = inpaint_in_tiles(wider, sizes, xp, cluster, progress)
         image = made.image[:, -low[0] :, -low[1] :][:, : samples.shape[0], : samples.shape[1]]
         return replace(made, image=image)
     axes = zip(samples.nearest.T, samples.shape, strict=True)
     tiles = list(product(*(_pieces(visited, length, sizes.patch) for visited, length in axes)))
     if tuple(len(weights) for _, weights in tiles[0]) == samples.shape:
-        return inpaint(samples, sizes, progress)
+        return inpaint(samples, sizes, xp, progress)
     # Each tile adds its departure from the mean, which is all that is known far from any sample.
-    mean = samples.values[xp.asarray(samples.seen)].mean(axis=0)[:, None]
+    mean = xp.asarray(samples.values[samples.seen].mean(axis=0)[:, None])
     image = xp.zeros((channels, *samples.shape), np.float32) + mean[..., None]
     predicted = xp.zeros((channels, len(samples.held_out)), np.float32) + mean
     parts = [(tile, *_crop(samples, tile[0][0], tile[1][0])) for tile in tiles]
     parts = [part for part in parts if len(part[1].seen)]
     if cluster:
-        sent = (replace(part[1], values=to_host(part[1].values)) for part in parts)
-        results = cluster(partial(_run_remotely, sizes), sent)
+        results = cluster(partial(_run_remotely, sizes), (part[1] for part in parts))
     else:
         results = (
-            inpaint(part[1], sizes, part_of(progress, n / len(parts), (n + 1) / len(parts)))
+            inpaint(part[1], sizes, xp, part_of(progress, n / len(parts), (n + 1) / len(parts)))
             for n, part in enumerate(parts)
         )
     dictionaries: list[Dictionary] = []
@@ -61,8 +61,9 @@ def inpaint_in_tiles(
 
 
 def _run_remotely(sizes: Sizes, samples: Channels, xp: ArrayModule) -> Inpainting:
-    result = inpaint(replace(samples, values=xp.asarray(samples.values)), sizes)
-    return replace(result, image=to_host(result.image), predicted=to_host(result.predicted))
+    result = inpaint(samples, sizes, xp)
+    image, predicted = fetch(result.image, result.predicted)
+    return Inpainting(image, predicted, result.dictionaries)
 
 
 def _pieces(visited: Indices, length: int, margin: int) -> list[tuple[slice, NDArray[np.float32]]]:
@@ -86,6 +87,6 @@ def _crop(samples: Channels, rows: slice, columns: slice) -> tuple[Channels, NDA
     positions = samples.positions - (rows.start, columns.start)
     inside = ((positions.round() >= 0) & (positions.round() < shape)).all(axis=1)
     held = np.flatnonzero(inside[samples.held_out])
-    values = samples.values[module_of(samples.values).asarray(np.flatnonzero(inside))]
+    values = samples.values[inside]
     renumbered = np.cumsum(inside) - 1
     return Channels(values, positions[inside], shape, renumbered[samples.held_out[held]]), held

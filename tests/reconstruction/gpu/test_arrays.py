@@ -3,6 +3,7 @@ import pytest
 
 from sparse4d.reconstruction._device import (
     arrays,
+    fetch,
     memory_budget,
     module_of,
     run_on,
@@ -26,6 +27,13 @@ def test_an_upload_arrives_whole_through_a_small_staging_buffer(gpu, monkeypatch
 def test_an_upload_to_the_cpu_copies_nothing():
     frames = np.ones((3, 4), np.uint16)
     assert upload(frames, np) is frames
+
+
+def test_arrays_that_come_down_together_keep_their_shapes_and_types(gpu):
+    values = np.random.default_rng(0).standard_normal((3, 4, 5))
+    sent = values.astype("f4").transpose(2, 0, 1), values[:0], values[1], values.astype("f4")[:, 2]
+    for found, expected in zip(fetch(*map(gpu.asarray, sent)), sent, strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def test_device_arrays_do_not_mix_with_host_arrays(gpu):

@@ -17,7 +17,7 @@ def test_the_bands_transforms_equal_sums_of_waves(limit, whole):
     rng, shape = np.random.default_rng(0), (40, 70)
     points = rng.uniform(0, np.subtract(shape, 1), (50, 2))
     points, values = points.round() if whole else points, rng.standard_normal((50, 2), np.float32)
-    band = Band(shape, limit, np.zeros((0, 2)), np)
+    band = Band(shape, limit, np.zeros((0, 2)))
     row, column, down, across = np.indices((2 * band.down, band.across, SQUARE, SQUARE))
     orders = np.stack([(row - band.down) * SQUARE + down, column * SQUARE + across], -1)
     waves = np.exp(-2j * np.pi * (orders.reshape(-1, 2) / band.period) @ points.T)
