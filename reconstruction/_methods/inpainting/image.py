@@ -26,6 +26,7 @@ FEWEST_PATCH_GAPS = 2.6  # so that a patch holds several samples
 LEAST_SIDE, MOST_SIDE = 9, 63
 USUAL_SIDES = (27, 21)  # the most that the atoms describe well
 ATOMS = (64, 128)
+NODE_GAPS = 0.5  # between the nodes of a patch; 0.75 costs a sparse scan half a decibel
 OVERLAP = 3  # patches over each position, along each axis; 2 costs half a decibel
 SPECTRAL_SHARE = 0.3  # the spectral estimate sees farther than a patch, and errs in other places
 CROWDED_SPECTRAL_SHARE = 0.1  # where the density varies, it spreads noise over the sparse parts
@@ -105,8 +106,7 @@ def inpaint(
         carried = rough.at(nearest) - rough.at(samples.positions)
     values += carried
 
-    smooth_steps = max(1, min(gap / 2, 0.55 / limit))  # about the band's Nyquist step
-    patches = Patches(sizes.patch, smooth_steps, nearest[seen], shape, xp)
+    patches = Patches(sizes.patch, max(1, NODE_GAPS * gap), nearest[seen], shape, xp)
     grid, start = patches.grid(OVERLAP, rng), rough.image()
     # Samples that are all alike leave no patches to learn from, and any will do.
     examples = start if start.max() > 1e-6 else start + 1
@@ -117,17 +117,15 @@ def inpaint(
     without, codes = mixture.features(values, rough.noise_sd, patches.covering(grid, nearest), late)
     progress(0.9)
     share = CROWDED_SPECTRAL_SHARE if sizes.crowded else SPECTRAL_SHARE
-    atoms = mixture.atoms * (1 - share)
-    image = patches.blend(atoms, codes, grid) + share * start
-    predicted = patches.blend_at(atoms, without, grid, nearest[held_out]) - carried[held_out]
-    predicted += share * start[*nearest[held_out].T]
+    image = patches.blend(mixture.axes, codes * (1 - share), grid)
+    image += share * start.transpose(2, 0, 1)
+    predicted = (1 - share) * patches.blend_at(mixture.atoms, without, grid, nearest[held_out])
+    predicted += share * start[*nearest[held_out].T] - carried[held_out]
 
-    strong = np.flatnonzero(sizes.misfit_shares > 0.1)
-    misfit = ((values - image[*nearest.T]) * xp.asarray(sizes.misfit_shares, "f4"))[:, strong]
-    image = xp.ascontiguousarray(image.transpose(2, 0, 1))
-    if len(strong):
+    if len(strong := np.flatnonzero(sizes.misfit_shares > 0.1)):
+        misfit = (values - image[:, *nearest.T].T) * xp.asarray(sizes.misfit_shares, "f4")
         kernel = Kernel(gap, MISFIT_NOISE, MISFIT_NEIGHBOURS, gap)
-        image[strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit)
+        image[strong] += Interpolator.on_grid(nearest, shape, kernel, xp)(misfit[:, strong])
     image *= unit
     level = xp.asarray(mean, np.float32)
     image += level[:, None, None]

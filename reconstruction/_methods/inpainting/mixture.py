@@ -26,7 +26,7 @@ SETTLED = 0.003  # k-means ends when the patches come nearer to their centres by
 UNTELLING_SHARE = 0.002  # of the signal: the channels with no more only cost time as evidence
 BALANCE = 0.3  # each channel is divided by this power of its deviation
 NOISE_FLOOR = 3e-3  # of the values; single precision cannot resolve a sharper posterior
-VALUES_AT_ONCE = 1 << 18
+VALUES_AT_ONCE = 1 << 19
 
 
 class Mixture:
@@ -43,23 +43,23 @@ class Mixture:
         # A kind needs many patches that do not overlap much, which a small image lacks.
         kinds = int(np.clip(np.prod(patches.shape) / patches.side**2 / 2, 1, KINDS[several]))
         drawn = patches.random(max(kinds * EXAMPLES_PER_KIND, ATOM_EXAMPLES), rng)
-        self._axes = _principal_patches(patches.cut(image, drawn[:ATOM_EXAMPLES]), count)
-        parts = spans(len(drawn), max(64, self._at_once // len(self._axes)))
+        self.axes = _principal_patches(patches.cut(image, drawn[:ATOM_EXAMPLES]), count)
+        parts = spans(len(drawn), max(64, self._at_once // len(self.axes)))
         examples = np.vstack(
-            each(lambda part: to_host(patches.cut(image, drawn[part]) @ self._axes), parts, xp)
+            each(lambda part: to_host(patches.cut(image, drawn[part]) @ self.axes), parts, xp)
         )
         self.weight_sd = np.sqrt((examples**2).mean(axis=0))
         centres = _centres(examples[:, :SORTING_FEATURES], kinds, rng)
         of_example = vq.vq(examples[:, :SORTING_FEATURES], centres)[0]
         self._factors = xp.asarray(_factors(examples, of_example, len(centres), RANKS[several]))
         self._kind = self._nearest(image, grid.corners, centres)
-        self._axes *= xp.asarray(np.tile(scale, len(patches.nodes) ** 2)[:, None])
-        self.atoms = patches.enlarge(self._axes)
+        self.axes *= xp.asarray(np.tile(scale, len(patches.nodes) ** 2)[:, None])
+        self.atoms = patches.enlarge(self.axes)
 
     def _nearest(self, image: Array, corners: Indices, centres: Array) -> Indices:
         """Return each patch's kind, judged by the part of it that lies within the scan."""
         patches, xp = self._patches, self._patches.xp
-        typical = self._axes[:, : centres.shape[1]] @ xp.asarray(centres.T)
+        typical = self.axes[:, : centres.shape[1]] @ xp.asarray(centres.T)
         power = (typical**2).reshape(len(patches.nodes) ** 2, -1, len(centres)).sum(axis=1)
 
         def sort(part: slice) -> Array:
@@ -75,11 +75,13 @@ class Mixture:
 
     def _telling(self, values: Array) -> tuple[Array, Array]:
         """Return the axes and the values in only those channels that say much about a patch."""
-        axes = self._axes.reshape(-1, values.shape[1], len(self.weight_sd))
+        axes = self.axes.reshape(-1, values.shape[1], len(self.weight_sd))
         power = to_host((axes * axes).sum(axis=0)) @ self.weight_sd**2
         order = np.argsort(power)
         kept = order[power[order].cumsum() > UNTELLING_SHARE * power.sum()]
-        return axes[:, kept].reshape(-1, axes.shape[2]), values[:, kept]
+        # `take` would copy values in any other layout again at each call.
+        values = self._patches.xp.ascontiguousarray(values[:, kept])
+        return axes[:, kept].reshape(-1, axes.shape[2]), values
 
     def features(
         self, values: Array, noise_sd: float, over: Covering, late: NDArray[np.bool_]
@@ -92,7 +94,7 @@ class Mixture:
         early, later = (
             _Lists(over, chosen[over.point], len(self._kind)) for chosen in (~late, late)
         )
-        found = xp.zeros((2, len(self._kind), count), np.float32)
+        found = xp.zeros((len(self._kind), count, 2), np.float32)
         prior = max(noise_sd, NOISE_FLOOR) ** 2 * xp.eye(rank, dtype=np.float32)
         at_once = self._at_once // (rank * (rank + channels * int(early.counts.mean()))) + 1
 
@@ -113,16 +115,16 @@ class Mixture:
             for some in (members[part] for part in spans(len(members), at_once)):
                 precision, fit = evidence(early, some)
                 precision += prior
-                own = factors[self._kind[some] - group.start]
-                found[:, some] = (own @ solve_positive(precision, fit))[..., 0]
+                weights = xp.repeat(solve_positive(precision, fit), 2, axis=2)
                 if len(again := np.flatnonzero(later.counts[some])):
                     more, further = evidence(later, some[again])
-                    weights = solve_positive(precision[again] + more, fit[again] + further)
-                    found[1, some[again]] = (own[again] @ weights)[..., 0]
+                    more += precision[again]
+                    weights[again, :, 1:] = solve_positive(more, fit[again] + further)
+                found[some] = factors[self._kind[some] - group.start] @ weights
 
-        fitting = 2 * self._at_once // (places * channels * rank) + 1
+        fitting = self._at_once // (places * channels * rank) + 1
         each(estimate, spans(kinds, min(fitting, 3) if xp is np else fitting), xp)
-        return found
+        return found.transpose(2, 0, 1)
 
 
 class _Lists:

@@ -10,7 +10,8 @@ from sparse4d.reconstruction._device.arrays import Array, ArrayModule
 from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
 
-VALUES_AT_ONCE = 1 << 19
+VALUES_AT_ONCE = 1 << 18
+STRIP = 32  # positions
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Patches:
         self.nodes = np.linspace(0, side - 1, count).round().astype(np.intp)
         width = 1.3 * (side - 1) / (count - 1)
         closeness = np.exp(-0.5 * ((np.arange(side)[:, None] - self.nodes) / width) ** 2)
-        self._from_nodes = xp.asarray(closeness @ np.linalg.inv(closeness[self.nodes]), np.float32)
+        self._from_nodes = (closeness @ np.linalg.inv(closeness[self.nodes])).astype(np.float32)
         self._taper = (np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2).astype(np.float32)
 
     def random(self, count: int, rng: np.random.Generator) -> Indices:
@@ -84,10 +85,9 @@ class Patches:
     def enlarge(self, atoms: Array) -> Array:
         """Turn (..., nodes² × channels, K) into (..., side², channels, K)."""
         (side, nodes), batch, count = self._from_nodes.shape, atoms.shape[:-2], atoms.shape[-1]
-        rows = (self._from_nodes @ atoms.reshape(*batch, nodes, -1)).reshape(
-            *batch, side, nodes, -1
-        )
-        return (self._from_nodes @ rows).reshape(*batch, side * side, -1, count)
+        from_nodes = self.xp.asarray(self._from_nodes)
+        rows = (from_nodes @ atoms.reshape(*batch, nodes, -1)).reshape(*batch, side, nodes, -1)
+        return (from_nodes @ rows).reshape(*batch, side * side, -1, count)
 
     def covering(self, grid: Grid, points: Indices) -> Covering:
         """Return the patches of `grid` that lie over each of `points`."""
@@ -106,44 +106,45 @@ class Patches:
         place = down[point, first] * side + across[point, second]
         return Covering(point, patch, place, weight[point, first, second])
 
-    def blend(self, atoms: Array, codes: Array, grid: Grid) -> Array:
-        """Return the tapered mean (rows, columns, channels) of the patches `atoms @ code`.
+    def blend(self, axes: Array, codes: Array, grid: Grid) -> Array:
+        """Return the tapered mean (channels, rows, columns) of the patches `axes @ code`.
 
-        The image is made in cells of one stride. A cell is linear in the codes of the patches
-        that cover it, so it is one matrix product, and the patches themselves are never formed.
+        The patches are formed only at their nodes. Enlarging, tapering and adding them is one
+        banded matrix for each axis.
         """
-        xp, side, stride = self.xp, self.side, grid.stride
-        cover, (_, channels, count) = -(-side // stride), atoms.shape
-        taper = np.pad(self._taper, (0, cover * stride - side))
-        pieces = xp.zeros((len(taper), len(taper), channels, count), np.float32)
-        pieces[:side, :side] = atoms.reshape(side, side, channels, count)
-        pieces *= xp.asarray(np.outer(taper, taper))[..., None, None]
-        pieces = pieces.reshape(cover, stride, cover, stride * channels, count)
-        pieces = pieces.transpose(1, 3, 0, 2, 4).reshape(stride * stride * channels, -1).T
-        down, across = len(grid.rows) + cover - 1, len(grid.columns) + cover - 1
-        padded = xp.zeros((down + cover - 1, across + cover - 1, count), np.float32)
-        padded[cover - 1 : down, cover - 1 : across] = codes.reshape(len(grid.rows), -1, count)
-        image = xp.empty((down, stride, across, stride * channels), np.float32)
-        back = cover - 1 - xp.arange(cover)
-        columns = (xp.arange(across)[:, None] + back)[None, :, None, :]
+        nodes, down, across = len(self.nodes), len(grid.rows), len(grid.columns)
+        by_channel = axes.reshape(nodes**2, -1, axes.shape[1]).transpose(1, 0, 2)
+        onto_rows = self._onto_axis(grid.rows, self.shape[0])
+        onto_columns = self._onto_axis(grid.columns, self.shape[1])
+        image = self.xp.empty((len(by_channel), *self.shape), np.float32)
 
         def paint(part: slice) -> None:
-            rows = (xp.arange(part.start, part.stop)[:, None] + back)[:, None, :, None]
-            cells = padded[rows, columns].reshape(-1, len(pieces)) @ pieces
-            image[part] = cells.reshape(-1, across, stride, stride * channels).transpose(0, 2, 1, 3)
+            values = (codes @ by_channel[part].transpose(0, 2, 1)).reshape(
+                -1, down, across, nodes, nodes
+            )
+            values = values.transpose(0, 1, 3, 2, 4).reshape(-1, down * nodes, across * nodes)
+            rows = self._banded(onto_rows, values)
+            image[part] = self._banded(onto_columns, rows.transpose(0, 2, 1)).transpose(0, 2, 1)
 
-        each(
-            paint, spans(down, values_at_once(VALUES_AT_ONCE, xp) // (across * len(pieces)) + 1), xp
-        )
-        weights = []
-        for starts, length in zip((grid.rows, grid.columns), self.shape, strict=True):
-            comb = np.arange(len(starts) * stride) % stride == 0
-            weights.append(np.convolve(comb, taper)[-starts[0] :][:length])
-        image = image.reshape(down * stride, across * stride, channels)
-        image = image[-int(grid.rows[0]) :, -int(grid.columns[0]) :][
-            : self.shape[0], : self.shape[1]
-        ]
-        return image / xp.asarray(np.outer(*weights)[..., None], np.float32)
+        at_once = values_at_once(VALUES_AT_ONCE, self.xp) // (len(codes) * nodes**2) + 1
+        each(paint, spans(len(image), at_once), self.xp)
+        return image
+
+    def _onto_axis(self, starts: Indices, length: int) -> NDArray[np.float32]:
+        """Return (length, patches × nodes): what each position takes from each patch's nodes."""
+        place = np.arange(length)[:, None] - starts
+        inside = (place >= 0) & (place < self.side)
+        weight = self._taper[place * inside] * inside
+        weight /= weight.sum(axis=1, keepdims=True)
+        return (self._from_nodes[place * inside] * weight[..., None]).reshape(length, -1)
+
+    def _banded(self, matrix: NDArray[np.float32], values: Array) -> Array:
+        """Return `matrix @ values`. A processor skips most of the zeros, strip by strip."""
+        xp, strips = self.xp, []
+        for strip in spans(len(matrix), values_at_once(STRIP, xp)):
+            first, last = np.flatnonzero(matrix[strip].any(axis=0))[[0, -1]].tolist()
+            strips.append(xp.asarray(matrix[strip, first : last + 1]) @ values[:, first : last + 1])
+        return xp.concatenate(strips, axis=1)
 
     def blend_at(self, atoms: Array, codes: Array, grid: Grid, points: Indices) -> Array:
         """Return (points, channels) of the image that `blend` makes."""

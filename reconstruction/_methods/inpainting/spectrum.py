@@ -144,11 +144,11 @@ class _Wiener:
         forth, back = whiten.T.astype(np.complex64), colour.T.astype(np.complex64)
 
         def clean(part: slice) -> tuple[Array, Array]:
-            white = (noisy[part].reshape(-1, channels) @ forth).reshape(-1, size, channels)
+            white = _times(noisy[part].reshape(-1, channels), forth).reshape(-1, size, channels)
             white = white.transpose(0, 2, 1)
             ways = _ways(white, self._amounts.get(part.start))
             onto_ways = _adjoint(ways)
-            self._amounts[part.start] = amounts = onto_ways @ white
+            self._amounts[part.start] = amounts = _times(onto_ways, white)
             own = amounts.real**2 + amounts.imag**2 + 1e-12
             power = own.mean(axis=2, keepdims=True)
             doubt = edge / np.maximum(power, edge)
@@ -162,7 +162,9 @@ class _Wiener:
             scaled = (ways * passed[:, None]).transpose(1, 0, 2).reshape(channels, -1)
             freedom = (scaled @ onto_ways.reshape(-1, channels)).real
             coloured = ways.transpose(0, 2, 1).reshape(-1, channels) @ back
-            cleaned = (gain * amounts).transpose(0, 2, 1) @ coloured.reshape(len(own), -1, channels)
+            cleaned = _times(
+                (gain * amounts).transpose(0, 2, 1), coloured.reshape(len(own), -1, channels)
+            )
             return cleaned, np.append(freedom, (gain * own / power).sum())
 
         at_once = VALUES_AT_ONCE // (size * channels) + 1
@@ -177,11 +179,18 @@ class _Wiener:
 
 def _ways(white: Array, earlier: Array | None) -> Array:
     """Return each square's strongest directions, by one power step from `earlier` amounts."""
+    if white.shape[1] == 1:
+        return np.ones((len(white), 1, 1), np.complex64)
     if earlier is None or white.shape[1] <= WAYS:
         return np.linalg.eigh(white @ _adjoint(white))[1][..., -WAYS:]
     span = np.linalg.qr(white @ _adjoint(earlier))[0]
     within = _adjoint(span) @ white
     return span @ np.linalg.eigh(within @ _adjoint(within))[1]
+
+
+def _times(first: Array, second: Array) -> Array:
+    """Return `first @ second`, which is slow for the single channel of a plain image."""
+    return first * second if first.shape[-1] == 1 else first @ second
 
 
 def _adjoint(matrices: Array) -> Array:

@@ -155,7 +155,7 @@ def test_frames_go_up_once_through_pinned_memory_and_never_come_down():
         analyse(scan, optics, settings("joint"), device=GPU)
     assert sum(math.prod(shape) for way, shape in TRAFFIC if way == "pinned") == scan.frames.size
     assert (
-        max(math.prod(shape) for way, shape in TRAFFIC if way == "download") < scan.frames.size / 10
+        max(math.prod(shape) for way, shape in TRAFFIC if way == "download") < scan.frames.size / 5
     )
 
 

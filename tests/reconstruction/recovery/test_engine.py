@@ -58,13 +58,14 @@ def test_a_system_that_rounding_has_made_singular_is_still_solved():
     np.testing.assert_allclose(solved[..., 0], [[1, 2], [1, 1]], atol=1e-5)
 
 
-@pytest.mark.parametrize(("side", "shape"), [(6, (13, 17)), (7, (20, 9)), (9, (1, 4)), (2, (5, 3))])
+@pytest.mark.parametrize(("side", "shape"), [(6, (13, 17)), (7, (70, 9)), (9, (1, 4)), (2, (5, 3))])
 def test_blending_equals_adding_tapered_patches_one_by_one(side, shape):
     rng = np.random.default_rng(0)
     points = np.argwhere(np.ones(shape))
-    patches = Patches(side, 1, points, shape, np)
+    patches = Patches(side, 2, points, shape, np)
     grid = patches.grid(3, rng)
-    atoms = rng.standard_normal((side * side, 2, 5), np.float32)
+    axes = rng.standard_normal((len(patches.nodes) ** 2 * 2, 5), np.float32)
+    atoms = patches.enlarge(axes)
     codes = rng.standard_normal((len(grid.corners), 5), np.float32)
     taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
     total = np.zeros((shape[0] + 2 * side, shape[1] + 2 * side, 3))
@@ -73,7 +74,9 @@ def test_blending_equals_adding_tapered_patches_one_by_one(side, shape):
         total[row : row + side, column : column + side] += patch * np.outer(taper, taper)[..., None]
     total = total[side:-side, side:-side]
     plain = total[..., :2] / total[..., 2:]
-    np.testing.assert_allclose(patches.blend(atoms, codes, grid), plain, atol=1e-4)
+    np.testing.assert_allclose(
+        patches.blend(axes, codes, grid), plain.transpose(2, 0, 1), atol=1e-4
+    )
     at_points = patches.blend_at(atoms, codes, grid, points)
     np.testing.assert_allclose(at_points, plain.reshape(-1, 2), atol=1e-4)
 
