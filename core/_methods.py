@@ -59,7 +59,8 @@ class Method:
         if not idle:
             return ()
         names = ", ".join(f"bpfa.{name} ({_BPFA_FLAGS[name]})" for name in idle)
-        users = " or ".join(other.name for other in METHODS.values() if other.bpfa >= set(idle))
+        *first, last = (other.name for other in METHODS.values() if other.bpfa >= set(idle))
+        users = " or ".join(filter(None, (", ".join(first), last)))
         return (f"The method {self.name} does not use {names}. Only the method {users} does.",)
 
     def require_calibrated(self, known: "Calibration") -> None:

@@ -112,7 +112,7 @@ def test_inpaint_fills_what_was_not_measured_and_never_looks_at_it():
             {"patch": 6, "a": 2, "epochs": 3},
             "bpfa.a (--prior-a), bpfa.epochs (--epochs). ",
         ),
-        ("interpolate", {"seed": 1}, "(--bpfa-seed). Only the method joint or per-pixel does."),
+        ("interpolate", {"seed": 1}, "-seed). Only the method joint, multislice or per-pixel"),
     ],
 )
 def test_a_setting_that_the_method_does_not_use_is_warned_of(method, bpfa, expected):
