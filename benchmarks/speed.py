@@ -38,8 +38,7 @@ from sparse4d.reconstruction._pipeline import Live, analyse, warm_up
 FRAMES_A_REVISION = 152  # 0.2 s at 760 frames/s
 STAGES = {
     "Calibration": "calibrate",
-    "Looking for the microscope's faults": "correct",
-    "WDD's detectors (kept for the next scan)": "standard_weights",
+    "Looking for the microscope's faults, beside making WDD's detectors": "correct",
     "Recovery": "recover",
     "Phase": "object_wave",
 }
@@ -70,7 +69,6 @@ def stage_seconds(measurement, optics):
     whole_s = profile.runcall(final_seconds, measurement, optics, 1)
     calls = pstats.Stats(profile).get_stats_profile().func_profiles
     spent = {stage: calls[function].cumtime for stage, function in STAGES.items()}
-    spent["Recovery"] -= calls["standard_weights"].cumtime  # it asks for them
     return spent | {"Other images, quality and report": whole_s - sum(spent.values())}
 
 

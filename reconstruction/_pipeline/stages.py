@@ -1,18 +1,21 @@
 """The stages in their order. Live images, a forecast and the final images all come from here."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
 from sparse4d._measurement import Measurement
 from sparse4d._methods import METHODS, Method
 from sparse4d._optics import Optics
+from sparse4d._settings import Settings
 from sparse4d.reconstruction._detector.calibrate import calibrate, samples_of, with_new_frames
 from sparse4d.reconstruction._detector.findings import DetectorFindings
 from sparse4d.reconstruction._detector.frames import checked
 from sparse4d.reconstruction._detector.samples import Samples
 from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.readings import object_wave, read_detectors
+from sparse4d.reconstruction._images.wdd_response import response
 from sparse4d.reconstruction._methods.method import Recovered, State, recover
 from sparse4d.reconstruction._microscope.correction import Correction
 from sparse4d.reconstruction._microscope.corrections import correct
@@ -66,7 +69,10 @@ def run_stages(
         findings, samples = _grown(earlier, checked(measurement), work)
     else:
         detector, draft, samples = calibrate(checked(measurement), optics, work)
-        samples, corrections = correct(samples, draft, optics, work.during(0.02, 0.05))
+        with ThreadPoolExecutor(1) as meanwhile:
+            if method.recovers and not live:
+                meanwhile.submit(_prepare_phase, samples, work.settings)
+            samples, corrections = correct(samples, draft, optics, work.during(0.02, 0.05))
         imager = Imager.of_all(samples, work.settings, live)
         findings = Findings(detector, corrections, imager, draft.settled()[1])
         samples = replace(samples, frames=replace(samples.frames, remembered={} if live else None))
@@ -82,6 +88,15 @@ def run_stages(
         lent = replace(lent, preview=previews)
     recovered = stand_in(samples, lent) if stand_in else recover(method, samples, lent, state)
     return imaged(recovered, work.during(split, 0.98))
+
+
+def _prepare_phase(samples: Samples, settings: Settings) -> None:
+    """Fill WDD's caches while the search for faults, which keeps to one core, goes on.
+
+    If that changes the geometry, or if this fails, the phase makes its detectors itself.
+    """
+    if (imager := Imager.of_all(samples, settings)).has_wave:
+        response(imager.wdd)
 
 
 def _imaged(
