@@ -12,10 +12,8 @@ from sparse4d._measurement import FrameStack, Measurement
 from sparse4d.reconstruction._detector.counts import PixelCorrection
 from sparse4d.reconstruction._detector.survey import SLICE_VALUES
 from sparse4d.reconstruction._device import Array, ArrayModule, memory_budget, to_host, upload
-from sparse4d.reconstruction._numerics.slices import spans, values_at_once
+from sparse4d.reconstruction._numerics.slices import Indices, spans, values_at_once
 from sparse4d.reconstruction._numerics.threads import each
-
-Indices = NDArray[np.intp]
 
 HELD_BYTES = 160 << 20  # frames below this are read and corrected once, not on every pass
 _LONGEST_SKIP = 8  # reading this many frames too many is cheaper than another read

@@ -18,11 +18,11 @@ from sparse4d.reconstruction._images.imager import Imager
 from sparse4d.reconstruction._images.readings import Readings, Wave
 from sparse4d.reconstruction._methods.method import Recovered
 from sparse4d.reconstruction._numerics.interpolation import sample_gap
+from sparse4d.reconstruction._numerics.slices import Indices
 from sparse4d.reconstruction._numerics.threads import each
 from sparse4d.reconstruction._trust.phase import PhaseVerdict, judge_phase
 
 Values = Mapping[str, NDArray[Any]]
-Indices = NDArray[np.intp]
 
 POOLED_CHECKS = 40  # what the other images' evidence is worth
 LEAST_ERROR = 1e-10

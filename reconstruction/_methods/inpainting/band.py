@@ -81,10 +81,10 @@ class Band:
         height, width, channels = self.down * SQUARE, self.across * SQUARE, spectrum.shape[2]
         squares = spectrum.reshape(2 * self.down, self.across, SQUARE, -1).transpose(0, 2, 1, 3)
         band = squares.reshape(2 * height, width, channels) * (factors / int(np.prod(self.period)))
-        plane = np.zeros((size[0], size[1] // 2 + 1, channels), np.complex64)
-        plane[-height:, :width], plane[:height, :width] = band[:height], band[height:]
+        plane = np.zeros((size[0], width, channels), np.complex64)
+        plane[-height:], plane[:height] = band[:height], band[height:]
         with fft.set_workers(THREADS):
-            plane[:, :width] = fft.ifft(plane[:, :width], axis=0, norm="forward")
+            plane = fft.ifft(plane, axis=0, norm="forward", overwrite_x=True)
             return fft.irfft(plane, size[1], axis=1, norm="forward")
 
 

@@ -26,7 +26,6 @@ FEWEST_PATCH_GAPS = 2.6  # so that a patch holds several samples
 LEAST_SIDE, MOST_SIDE = 9, 63
 USUAL_SIDES = (27, 21)  # the most that the atoms describe well
 ATOMS = (64, 128)
-NODE_GAPS = 0.5  # between the nodes of a patch; 0.75 costs a sparse scan half a decibel
 OVERLAP = 3  # patches over each position, along each axis; 2 costs half a decibel
 SPECTRAL_SHARE = 0.3  # the spectral estimate sees farther than a patch, and errs in other places
 CROWDED_SPECTRAL_SHARE = 0.1  # where the density varies, it spreads noise over the sparse parts
@@ -106,7 +105,8 @@ def inpaint(
         carried = rough.at(nearest) - rough.at(samples.positions)
     values += carried
 
-    patches = Patches(sizes.patch, max(1, NODE_GAPS * gap), nearest[seen], shape, xp)
+    smooth_steps = max(1, min(gap / 2, 0.55 / limit))  # about the band's Nyquist step
+    patches = Patches(sizes.patch, smooth_steps, nearest[seen], shape, xp)
     grid, start = patches.grid(OVERLAP, rng), rough.image()
     # Samples that are all alike leave no patches to learn from, and any will do.
     examples = start if start.max() > 1e-6 else start + 1

@@ -30,11 +30,15 @@ VALUES_AT_ONCE = 1 << 19
 
 
 class Mixture:
-    """A patch is described by its features: its weights on `atoms`, the principal patches."""
+    """A patch is described by its features: its weights on `atoms`, the principal patches.
+
+    `axes` (nodes² × channels, atoms) are the same at the nodes alone.
+    """
 
     def __init__(
         self, patches: Patches, grid: Grid, image: Array, count: int, rng: np.random.Generator
     ) -> None:
+        """The rough `image` (rows, columns, channels) is on the host."""
         xp, several = patches.xp, image.shape[2] > 1
         self._patches, self._at_once = patches, values_at_once(VALUES_AT_ONCE, xp)
         # Weak channels count for more than their power, or the few atoms would pass them over.
@@ -108,19 +112,30 @@ class Mixture:
                 samples, rows = lists.of(some, (self._kind[some] - group.start) * places)
                 design = xp.take(table, xp.asarray(rows), axis=0).reshape(len(some), -1, rank)
                 measured = xp.take(values, xp.asarray(samples), axis=0).reshape(len(some), -1, 1)
-                return design.transpose(0, 2, 1) @ design, design.transpose(0, 2, 1) @ measured
+                return design, measured
+
+            def posterior_means(some: Indices) -> Array:
+                """Return (patches, rank, 2), or with one column if they hold no late samples."""
+                design, measured = evidence(early, some)
+                again, known = np.flatnonzero(later.counts[some]), design.shape[1]
+                across = design.transpose(0, 2, 1)
+                if known < rank and not len(again):  # the same, through a smaller system
+                    covariance = design @ across + prior[:known, :known]
+                    return across @ solve_positive(covariance, measured)
+                precision, fit = across @ design + prior, across @ measured
+                weights = xp.repeat(solve_positive(precision, fit), 2, axis=2)
+                if len(again):
+                    design, measured = evidence(later, some[again])
+                    across = design.transpose(0, 2, 1)
+                    weights[again, :, 1:] = solve_positive(
+                        precision[again] + across @ design, fit[again] + across @ measured
+                    )
+                return weights
 
             members = np.flatnonzero((self._kind >= group.start) & (self._kind < group.stop))
             members = members[np.argsort(early.counts[members], kind="stable")]  # less padding
             for some in (members[part] for part in spans(len(members), at_once)):
-                precision, fit = evidence(early, some)
-                precision += prior
-                weights = xp.repeat(solve_positive(precision, fit), 2, axis=2)
-                if len(again := np.flatnonzero(later.counts[some])):
-                    more, further = evidence(later, some[again])
-                    more += precision[again]
-                    weights[again, :, 1:] = solve_positive(more, fit[again] + further)
-                found[some] = factors[self._kind[some] - group.start] @ weights
+                found[some] = factors[self._kind[some] - group.start] @ posterior_means(some)
 
         fitting = self._at_once // (places * channels * rank) + 1
         each(estimate, spans(kinds, min(fitting, 3) if xp is np else fitting), xp)

@@ -32,7 +32,7 @@ MOST_FEEDBACK = 0.9  # at one the residual would never shrink
 DENSITY_GAPS = 3.0  # the samples' density is averaged over this distance
 ALIAS_LIKENESS = 0.35  # of the mask with itself at a frequency; random masks stay far below
 MOST_ALIASES = 256  # the lowest ones fence off the rest
-VALUES_AT_ONCE = 20_000  # so that even one channel gives two threads work
+VALUES_AT_ONCE = 50_000  # smaller pieces spend their time in Python
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class _Wiener:
             )
             return cleaned, np.append(freedom, (gain * own / power).sum())
 
-        at_once = VALUES_AT_ONCE // (size * channels) + 1
+        at_once = -(-squares // max(1, noisy.size // VALUES_AT_ONCE))
         cleaned, costs = zip(*each(clean, spans(squares, at_once), np), strict=True)
         both = np.sum(costs, axis=0)
         turned = both[-1] * (1 - 1 / channels) / size

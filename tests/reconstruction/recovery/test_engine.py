@@ -32,13 +32,14 @@ def test_the_bands_transforms_equal_sums_of_waves(limit, whole):
         assert np.std(on_grid - plain) < 0.005 * plain.std()
 
 
-def test_each_patch_gets_the_posterior_mean_under_its_kinds_gaussian():
+@pytest.mark.parametrize(("count", "late_share"), [(150, 0.1), (20, 0)])
+def test_each_patch_gets_the_posterior_mean_under_its_kinds_gaussian(count, late_share):
     rng, shape, side = np.random.default_rng(0), (26, 31), 6
-    points = rng.integers(0, shape, (150, 2))  # some lie on others
-    values, late = rng.standard_normal((150, 2), np.float32), rng.random(150) < 0.1
+    points = rng.integers(0, shape, (count, 2))  # some lie on others
+    values, late = rng.standard_normal((count, 2), np.float32), rng.random(count) < late_share
     patches = Patches(side, 2, points, shape, np)
     grid = patches.grid(3, rng)
-    mixture = Mixture(patches, grid, rng.standard_normal((*shape, 2), np.float32), 10, rng)
+    mixture = Mixture(patches, grid, rng.standard_normal((*shape, 2), np.float32), 14, rng)
     found = mixture.features(values, 0.3, patches.covering(grid, points), late)
     assert len(set(mixture._kind)) > 3
     for patch, corner in enumerate(grid.corners):

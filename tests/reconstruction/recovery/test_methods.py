@@ -61,6 +61,13 @@ def test_samples_on_a_grid_or_in_rows_leave_no_comb(steps):
     assert snr_db(inpaint_image(image, mask)[0], image) > 25
 
 
+def test_a_lattice_finer_than_the_gaps_between_samples_is_inpainted():
+    rng, (y, x) = np.random.default_rng(0), np.indices((160, 160))
+    image = np.cos(2 * np.pi * x / 3.3) + np.cos(2 * np.pi * (y / 3.6 + x / 17))
+    noisy, mask = image + rng.normal(0, 0.05, image.shape), rng.random(image.shape) < 1 / 16
+    assert snr_db(inpaint_image(noisy, mask)[0], image) > 25
+
+
 @pytest.mark.parametrize("method", ["joint", "interpolate"])
 def test_positions_between_the_grids_are_used_where_they_are(method):
     fine = cube((2 * SHAPE[0] + 8, 2 * SHAPE[1] + 8), counts=5000, step=0.5)
