@@ -17,6 +17,7 @@ from sparse4d.reconstruction._methods.multislice.prediction import Prediction
 
 OWN_PATTERNS = 48  # of the model's, which stand for all that the standard detectors do not read
 LIKENESS = 0.25  # how far one detector's share is expected to lie from the others'
+MOST_LEAD = 0.1  # of the share in the rest, which is judged on the model's own patterns
 LEAST_SHARE = 0.1
 WORSE_DB = -1.5  # a model that predicts so much worse than `joint` is wrong, and gets no share
 RIDGE = 0.01
@@ -62,6 +63,8 @@ class Shares:
 
         common, rest, doubt = pooled(slice(count)), pooled(slice(None)), left / LIKENESS**2
         each = np.clip((agreed + doubt * common) / (power + doubt), 0, 1)[:count]
+        # A held-out frame leaves a hole, which flatters the model where `joint` is the better one.
+        each, rest = np.minimum(each, 2 * each**2), min(rest, common + MOST_LEAD)
         if each.mean() < LEAST_SHARE or gain_db < WORSE_DB:
             each, rest = 0 * each, 0
         read = weights[:, :count].T * variance
