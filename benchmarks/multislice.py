@@ -82,8 +82,7 @@ CASES = {
 }
 
 
-def ours(case, setting, frames, positions, shape):
-    """Return the projected phase, the seconds of the fit and of the whole, and the peak in GB."""
+def reconstructed(case, setting, frames, positions, shape, method="multislice"):
     optics = Optics(
         voltage_kv=setting.voltage_kv,
         semiangle_mrad=setting.semiangle_mrad,
@@ -92,10 +91,15 @@ def ours(case, setting, frames, positions, shape):
         centre=(case.axis_px, case.axis_px),
         rotation_deg=0,
     )
-    how = {"settings": Settings(method="multislice"), "readout": Readout(factor=case.factor)}
+    how = {"settings": Settings(method=method), "readout": Readout(factor=case.factor)}
+    return reconstruct(frames, positions, shape, optics=optics, device="cpu", **how)
+
+
+def ours(*given):
+    """Return the projected phase, the seconds of the fit and of the whole, and the peak in GB."""
     warm_up()
     began = time.perf_counter()
-    result = reconstruct(frames, positions, shape, optics=optics, device="cpu", **how)
+    result = reconstructed(*given)
     whole_s = time.perf_counter() - began
     return result.images["projected_phase"], result.report.fit.seconds, whole_s, peak_bytes() / 1e9
 
