@@ -3,14 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sparse4d._lens import DEFOCUS
+from sparse4d._lens import DEFOCUS, probe_phase
 from sparse4d._report import Fit, Quality
 from sparse4d.reconstruction._methods.multislice.fitting import Fitted
 from sparse4d.reconstruction._methods.multislice.model import Model
+from sparse4d.reconstruction._methods.multislice.sampling import Sampling
 from sparse4d.reconstruction._methods.multislice.shares import WORSE_DB, Shares
 from sparse4d.reconstruction._methods.multislice.waves import Waves
 
-MOST_UNEXPLAINED = 0.4  # of the contrast of the held-out frames
+# Of the held-out frames' contrast. In a dense scan `joint` beats even a model that misses little.
+HARMLESS, MOST_UNEXPLAINED = 0.08, 0.4
+FAR_WORSE_DB = -6
+LEAST_TERM_RAD = 0.25  # at the aperture's edge; a fit's own errors are as large
 LEAST_SKEW = -0.3  # atoms are peaks, which skew a phase the other way
 FALLBACK = "The images are those of the method joint, and there is no projected_phase."
 
@@ -19,6 +23,7 @@ def summary(model: Model, shares: Shares | None, passes: float, seconds: float) 
     terms = {
         term: (float(f"{size_nm:.3g}"), round(angle_deg, 1))
         for term, (size_nm, angle_deg) in model.conditions.terms(model.sampling).items()
+        if term == DEFOCUS or _edge_rad(term, size_nm, model.sampling) > LEAST_TERM_RAD
     }
     waves = Waves(model.sampling, model.conditions, np)
     return Fit(
@@ -33,6 +38,11 @@ def summary(model: Model, shares: Shares | None, passes: float, seconds: float) 
         defocus_nm=terms.pop(DEFOCUS)[0],
         aberrations=terms,
     )
+
+
+def _edge_rad(term: str, size_nm: float, sampling: Sampling) -> float:
+    edge_mrad = 1e3 * sampling.aperture_per_nm * sampling.wavelength_nm
+    return abs(float(probe_phase({term: (size_nm, 0)}, edge_mrad + 0j, sampling.wavelength_nm)))
 
 
 def _reason(shares: Shares | None) -> str:
@@ -54,7 +64,7 @@ def doubts(
     """`visited` is the projected phase where the probe was."""
     assert fitted.checked
     unexplained, evidence = fitted.checked.unexplained, None
-    if shares and shares.gain_db < WORSE_DB:
+    if shares and shares.gain_db < (WORSE_DB if unexplained > HARMLESS else FAR_WORSE_DB):
         evidence = f"predicts the held-out frames {-shares.gain_db:.1f} dB worse than joint"
     elif unexplained > MOST_UNEXPLAINED and quality.resolution_nm:
         evidence = f"misses {min(100 * unexplained, 100):.0f} % of the held-out frames' contrast"

@@ -119,6 +119,7 @@ def test_an_undeclared_defocus_is_found_and_leaves_the_phase_in_binned_frames(hu
     given = frames.reshape(-1, 20, 2, 22, 2).sum(axis=(2, 4)), *where
     result = fitted(given, readout=Readout(binning=2))
     assert result.report.fit.defocus_nm == pytest.approx(-8, abs=0.5)
+    assert not result.report.fit.aberrations
     assert score_db(result.images["projected_phase"], TRUE_PHASE) > 30
     assert score_db(result.images["phase"], plain().images["phase"]) > 28
 
