@@ -1,7 +1,7 @@
 """What the detectors and the phase read in a method's result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Readings:
     """In each frame."""
     predicted: Array | None = None
     """For each held-out frame, without it."""
-    of_phase: "Readings | None" = None
+    of_phase: "Readings | None" = field(default=None, kw_only=True)
     """The same for a live phase's detectors, still on the device."""
 
 
@@ -58,7 +58,7 @@ def read_detectors(imager: Imager, samples: Samples, recovered: Recovered) -> Re
     if len(samples.held_out) and not recovered.is_raw:
         made.append(recovered.predict_held_out(weights, measured))
     of_phase = Readings(*(values[count:] for values in made))
-    return replace(Readings(*fetch(*(values[:count] for values in made))), of_phase=of_phase)
+    return Readings(*fetch(*(values[:count] for values in made)), of_phase=of_phase)
 
 
 def object_wave(

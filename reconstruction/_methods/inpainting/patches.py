@@ -130,7 +130,7 @@ class Patches:
         each(paint, spans(len(image), at_once), self.xp)
         return image
 
-    def _onto_axis(self, starts: Indices, length: int) -> NDArray[np.float32]:
+    def _onto_axis(self, starts: Indices, length: int) -> Array:
         """Return (length, patches × nodes): what each position takes from each patch's nodes."""
         place = np.arange(length)[:, None] - starts
         inside = (place >= 0) & (place < self.side)
