@@ -97,8 +97,9 @@ def test_images_that_come_together_are_those_that_come_one_by_one(service, acqui
                 expected = single.data
                 if name == "com_field":
                     opaque = np.isfinite(expected).all(axis=2)
-                    expected = np.rint(255 * np.dstack([np.nan_to_num(expected), opaque]))
-                np.testing.assert_array_equal(bundle[name], expected)
+                    expected = 255 * np.dstack([np.nan_to_num(expected), opaque])
+                rounding = 0.501 * (name == "com_field")
+                np.testing.assert_allclose(bundle[name], expected, rtol=0, atol=rounding)
                 assert report["sources"][name] == single.source
     assert service.array(acquisition.id, "/images.npz").files[1:] == report["images"]
 

@@ -5,6 +5,10 @@ import pytest
 from tests.service.page.browser import LAPTOP, NO_BROWSER, find_chromium
 
 
+def described(line):
+    return f"{line.text}\nat {line.location['url']}"
+
+
 # Not for the session: while Playwright lives, no other test could run an event loop.
 @pytest.fixture(scope="module")
 def tab():
@@ -17,7 +21,7 @@ def tab():
         tab = browser.new_page(viewport=LAPTOP, locale="en-GB")
         tab.set_default_timeout(60_000)
         tab.on("pageerror", lambda error: tab.errors.append(str(error)))
-        tab.on("console", lambda line: line.type == "error" and tab.errors.append(line.text))
+        tab.on("console", lambda line: line.type == "error" and tab.errors.append(described(line)))
         tab.on("request", lambda request: tab.asked.append(request.url.removeprefix("blob:")))
         yield tab
 
@@ -35,5 +39,6 @@ def page(tab):
     origin = tab.evaluate("localStorage.clear(), sessionStorage.clear(), location.origin")
     tab.goto("about:blank")
     provoked = "Failed to load resource.*(" + "|".join([*tab.provoked, "^$"]) + ")"
-    assert [error for error in tab.errors if not re.match(provoked, error)] == []
+    unexpected = [error for error in tab.errors if not re.match(provoked, error)]
+    assert not unexpected, "\n".join(unexpected)
     assert [url for url in tab.asked if not url.startswith(f"{origin}/")] == []

@@ -196,8 +196,9 @@ def test_images_fill_in_as_an_instruments_frames_arrive(page, client):
 def test_one_press_surveys_and_then_steers_but_only_in_its_own_tab(page, client):
     choose_quick_method(page)
     page.get_by_text("Survey, then steer").click()
+    fill(page, SMALL)  # first: a preview on the way there would have too small a survey
     page.get_by_label("Steer the dose").check()
-    fill(page, SMALL | {"plan.survey": 50})
+    fill(page, {"plan.survey": 50})
     expect(page.locator("#plan-facts")).to_contain_text("96 more are steered")
     page.locator("#start").click()
     expect(fact(page, "Frames stored")).to_have_text("192 of 192")
