@@ -41,7 +41,7 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_reference_is_current():
-    written = runpy.run_path(DOCS / "make_reference.py")["reference"]()
+    written = runpy.run_path(str(DOCS / "make_reference.py"))["reference"]()
     assert (DOCS / "reference.md").read_text("utf-8") == written, "run: make reference"
 
 
