@@ -22,6 +22,7 @@ _GAP_FRAMES = 256
 _CLOSER, _AMONG = 0.8, 1.5  # ratios of gaps
 _SLABS = 8  # of time, which are matched to each other
 _UNMATCHED = 0.35  # of the variance: missed beyond what an exposure's own frames miss
+_AS_ALIKE = 1.5  # a ratio of squared misses
 _UNTELLING = 0.75  # frames that miss this much of each other show a shift at best
 
 
@@ -144,17 +145,19 @@ def registered(exposure: Exposure, assumed: Track, earlier: Exposure) -> tuple[T
     placed = exposure.positions + assumed.at(exposure.places)
     features = np.concatenate([earlier.features, exposure.features])
     both = np.split(np.arange(len(features)), [len(earlier.places)])
-    shifts = [np.zeros(2), *likely_shifts(features, np.vstack([earlier.positions, placed]), both)]
+    shifts = likely_shifts(features, np.vstack([earlier.positions, placed]), both)
     leads, earlier = _outnumbered(earlier, placed)
     witnesses, others = (exposure, earlier) if leads else (earlier, exposure)
     best = _Drifting(earlier.positions, exposure, assumed, np.eye(TERMS, 1), leads)
     features = np.concatenate([witnesses.features, others.features])
     trial = Trial.of(features, best.positions, witnesses=len(witnesses.places))
     guesses = [best.on(assumed.plus(0, shift)) for shift in shifts]
+    best, trial = _better(best, best, trial)
     for guess in guesses:
-        apart = np.hypot(*(guess.track.terms[0] - best.track.terms[0]))
-        if guess is guesses[0] or apart > trial.predictor.length / 2:
-            best, trial = _better(best, guess, trial)
+        if np.hypot(*(guess.track.terms[0] - best.track.terms[0])) > trial.predictor.length / 2:
+            other, suited = _better(best, guess, trial)
+            if other is not best and not _is_a_period_away(other, best, witnesses, suited):
+                best, trial = other, suited
     if best.track is not assumed:  # a predictor that suited the mismatch stops short of the shift
         for _ in range(2):
             best, trial = trial.retuned(best.positions).fit(best)
@@ -163,6 +166,22 @@ def registered(exposure: Exposure, assumed: Track, earlier: Exposure) -> tuple[T
         terms = int(np.clip(len(others.places) // _FRAMES_A_TERM, 2, TERMS))
         best, trial = _better(best, replace(best, free=np.eye(TERMS, terms)), trial)
     return best.track, trial.typically_missed(best.positions) < own + _UNMATCHED
+
+
+def _is_a_period_away(new: _Drifting, old: _Drifting, witnesses: Exposure, trial: Trial) -> bool:
+    """Return whether the `witnesses` match themselves about as well across the same shift.
+
+    New positions fill the gaps, where they are hardest to predict. A lattice vector away they lie
+    at random, so a crystal that has not moved seems to match better there.
+    """
+    at, shift = witnesses.positions, new.track.terms[0] - old.track.terms[0]
+    copy = _Drifting(at, witnesses, witnesses.still.plus(0, shift), np.eye(TERMS, 1))
+    itself = Trial.of(np.tile(witnesses.features, (2, 1)), copy.positions, witnesses=len(at))
+    period, suited = itself.fit(copy)  # the stage may have moved a little as well
+    if np.hypot(*(period.track.terms[0] - shift)) < np.hypot(*shift) / 8:
+        copy, itself = period, suited
+    match = trial.retuned(new.positions).typically_missed(new.positions)
+    return itself.typically_missed(copy.positions) < min(_AS_ALIKE * match, (1 + match) / 2)
 
 
 def _outnumbered(earlier: Exposure, new: Floats) -> tuple[bool, Exposure]:

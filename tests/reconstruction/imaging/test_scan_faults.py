@@ -240,6 +240,16 @@ def test_an_extension_that_has_not_moved_is_left_alone_and_a_foreign_one_is_name
     assert warned(made(given), "does not match the scan before it")
 
 
+@pytest.mark.parametrize(("count", "more"), [(500, 1000), (1300, 650)])
+def test_an_extension_of_a_crystal_is_not_laid_a_lattice_vector_away(count, more):
+    scan, visited = Scan(shape=(256, 256), ratio=count / 256**2), np.zeros((256, 256), bool)
+    first = scan_list(scan).positions
+    visited[tuple(first.T)] = True
+    positions = np.concatenate([first, extension(scan, visited, more).positions])
+    given = measured(positions, exposed(positions - CORNER), (0, count))
+    assert "drift_px" not in found(made(replace(given, scan_shape=scan.shape)))
+
+
 def test_a_later_pass_is_registered_to_the_first():
     positions = scan_list(plan(), 1).positions
     later = measured(positions, exposed(positions, (-3.4, 5.1), seed=1))
