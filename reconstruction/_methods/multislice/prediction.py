@@ -97,11 +97,10 @@ class Predictor:
     def in_focus(self, model: Model) -> Prediction:
         """Return the frames that a lens without any fault would have given."""
         samples, xp = self.reader.samples, self.work.xp
-        perfect = model.sampling.known.model_copy(update={"defocus_nm": 0, "aberrations": {}})
         usual = Conditions.usual(model.sampling, model.conditions.thickness_nm)
         model = replace(
             model,
-            sampling=replace(model.sampling, known=perfect),
+            sampling=model.sampling.in_focus(model.conditions.thickness_nm),
             conditions=replace(model.conditions, lens=usual.lens),
         )
         ways, nodes = self._components(model, FOCUSED_FRAMES)

@@ -4,7 +4,7 @@ All of them lie along the detector's axes, so that every transform is one matrix
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -81,8 +81,8 @@ class Sampling:
         pixel_nm = 1 / (2 * reach)
         terms = terms_of(known.defocus_nm, known.aberrations)
         rays_nm = probe_radius_nm(terms, known.semiangle_mrad)
-        widened_nm = FRINGES * rays_nm + aperture * wavelength * thickness_nm / 2
-        window = 4 * round(math.hypot(widened_nm, TAIL / aperture) / pixel_nm / 2)
+        cone_nm = aperture * wavelength * thickness_nm / 2
+        window = _window(FRINGES * rays_nm + cone_nm, aperture, pixel_nm)
         probe_nm = 2 * rays_nm + 1.2 / aperture
         sizes = reach, 1 / (window * pixel_nm), 0.5 / probe_nm
         rows, columns = (
@@ -91,6 +91,13 @@ class Sampling:
         )
         step_nm = known.scan_step_nm
         return cls(known, wavelength, aperture, step_nm, pixel_nm, window, probe_nm, rows, columns)
+
+    def in_focus(self, thickness_nm: float) -> Self:
+        """Return the same pixels and bins for a lens without any fault, whose window is smaller."""
+        perfect = self.known.model_copy(update={"defocus_nm": 0, "aberrations": {}})
+        cone_nm = self.aperture_per_nm * self.wavelength_nm * thickness_nm / 2
+        window = min(_window(cone_nm, self.aperture_per_nm, self.pixel_nm), self.window)
+        return replace(self, known=perfect, window=window)
 
     @property
     def terms(self) -> Terms:
@@ -105,3 +112,7 @@ class Sampling:
         """Turn scan positions (n, 2) into the specimen's pixels."""
         turned = np.column_stack(onto_detector_axes(positions[:, 0], positions[:, 1], self.known))
         return np.asarray(turned * (self.step_nm / self.pixel_nm), np.float64)
+
+
+def _window(radius_nm: float, aperture_per_nm: float, pixel_nm: float) -> int:
+    return 4 * round(math.hypot(radius_nm, TAIL / aperture_per_nm) / pixel_nm / 2)
