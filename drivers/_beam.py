@@ -115,7 +115,7 @@ class Beam:
         """
         microscope = self._microscope if self.blanks_microscope else None
         steps = [generator.stop for generator in reversed(self._stoppable)]
-        if microscope is None and not self.follows_camera:
+        if microscope is None and not self.follows_camera and len(steps) < 2:
             for step in steps:
                 step()
             return

@@ -104,6 +104,15 @@ def test_the_beam_is_unblanked_last_and_blanked_after_each_pass(bench):
         assert bench.column.blanked
 
 
+def test_a_paired_generator_is_stopped_although_the_cameras_own_does_not_answer():
+    stops = []
+    own, paired = SimpleNamespace(stop=lambda: 1 / 0), SimpleNamespace(stop=lambda: stops.append(1))
+    beam = _beam.Beam(own, _beam.Scanner(paired, ScannerInfo))
+    with pytest.raises(ZeroDivisionError):
+        beam.stop(lambda: None)
+    assert stops
+
+
 @pytest.mark.parametrize("when", ["before", "camera.arm", "scan.start"])
 def test_a_blank_that_no_plan_has_announced_is_never_undone(bench, when):
     instrument, _ = bench.build()
