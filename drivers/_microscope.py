@@ -70,8 +70,8 @@ class Microscope:
     def check_unblanking(self, *, blanked: bool) -> None:
         if blanked and not self.may_unblank:
             raise ScanError(
-                "somebody has blanked the beam at the microscope since the start was asked for, "
-                "and it stays blanked; start again if that is wanted"
+                "somebody has blanked the beam at the microscope since this acquisition was asked "
+                "for, and it stays blanked; unblank it there, and ask again"
             )
 
     def unblank(self) -> None:

@@ -66,6 +66,7 @@ class DriverProcess:
         self._line = StopLine(client, self._route, self._instrument)
         self._simulated = config.detectors[name].driver == "simulated"
         self._sender: FrameSender | None = None
+        self._last_id: str | None = None
         self._announcement, self._describe_at = Announcement(), 0.0
 
     def run(self) -> None:
@@ -160,7 +161,10 @@ class DriverProcess:
             return
         self._note.write(job.name)
         if self._microscope:
-            self._microscope.may_unblank = job.may_unblank
+            # Only we know if the exposure that this one extends was blanked by hand.
+            by_hand = job.status.id == self._last_id and not self._microscope.may_unblank
+            self._microscope.may_unblank = job.may_unblank and not by_hand
+        self._last_id = job.status.id
         self._line.begin(job.name)
         try:
             while status and status.state in EXPOSING and status.passes.current == pass_number:
