@@ -37,6 +37,7 @@ class ScannerInfo(Model):
     name: str = ""
     """That of its table in the configuration. sparse4d fills it in."""
     description: str = Field("", max_length=500)
+    """Name all that decides where a position falls: an extension needs the same description."""
     settle_ms: float = Field(0, ge=0, le=1000)
     """What it adds to the dwell at each position."""
     clock: Literal["generator", "camera"] = "generator"
@@ -52,7 +53,7 @@ class MicroscopeReading(Model):
     """Null while the high tension is off."""
     blanked: bool
     settings: dict[str, bool | int | float | str] = {}
-    """Whatever else it offers. These are for the record: no image depends on them."""
+    """Whatever else it offers. No image depends on them, but an extension needs the same field."""
 
 
 class DetectorInfo(Model):

@@ -20,8 +20,13 @@ def _describe(options: NidaqOptions) -> ScannerInfo:
     with Card(options) as card:
         model = card.survey()
     (left, right), (top, bottom) = options.x_volts, options.y_volts
+    facts = [f"NI {model[:60]}", f"X {left:g} to {right:g} V", f"Y {top:g} to {bottom:g} V"]
+    if options.field_fraction != 1:
+        facts.append(f"{options.field_fraction:g} of that range")
+    if options.rotation_deg:
+        facts.append(f"turned by {options.rotation_deg:g}°")
     return ScannerInfo(
-        description=f"NI {model[:60]}, X {left:g} to {right:g} V, Y {top:g} to {bottom:g} V",
+        description=", ".join(facts),
         settle_ms=options.settle_us / 1e3 if options.clock == "generator" else 0,
         clock=options.clock,
     )
