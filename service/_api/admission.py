@@ -143,15 +143,14 @@ def extend(
         raise Refusal(409, "a series cannot be extended; start another")
     if status.state not in ENDED:
         raise Refusal(409, f"it is still {status.state}; extend it once it has ended")
-    newest = folder.newest_reconstruction()
-    plan = _with_optics(setup, newest.optics)
+    plan = _with_optics(setup, folder.newest_reconstruction().optics)
     checks.check_dwell(plan, detector)
     consent.check_extension(backend, setup, detector)
     index = PassIndex(folder, 0, plan.estimate.frame_shape)
     visits = index.exposed(setup.sections, unless_ruled_out=True)
     count = additions.count_of(asked, status, additions.area_of(plan.scan, asked))
     if asked.stop:
-        check_stop(asked.stop, plan, newest.settings, 1, index.count + count)
+        check_stop(asked.stop, plan, folder.working_settings(), 1, index.count + count)
     checks.check_disk(plan, count, 1, store.path, limits)
 
     images = additions.images_to_steer_by(folder, plan.scan, status) if asked.steer else None

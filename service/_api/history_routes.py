@@ -60,7 +60,7 @@ def get_request(folder: Folder) -> AcquisitionRequest:
     planned = {name: getattr(setup.plan, name) for name in Plan.model_fields}
     return AcquisitionRequest(
         plan=Plan(**planned | {"optics": newest.optics}),
-        reconstruction=newest.settings,
+        reconstruction=folder.working_settings(),
         stop=setup.sections[0].stop,
         repeats=setup.passes or "until-cancelled",
         label=setup.label,

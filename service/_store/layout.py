@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from sparse4d._api import AcquisitionStatus, ReconstructionStatus
 from sparse4d._errors import InputError
 from sparse4d._scan_list import ScanList
+from sparse4d._settings import Settings
 from sparse4d.service._store.files import make_folder, patiently, write_whole
 from sparse4d.service._store.records import (
     FORMAT_VERSION,
@@ -100,6 +101,14 @@ class AcquisitionFolder:
 
     def newest_reconstruction(self) -> ReconstructionStatus:
         return ReconstructionRecord.read(self.reconstruction(self.reconstructions()[-1])).status
+
+    def working_settings(self) -> Settings:
+        """Return the newest settings, or after a failure or a cancel the last that gave images."""
+        if (newest := self.newest_reconstruction()).state != "failed":
+            return newest.settings
+        paths = map(self.reconstruction, reversed(self.reconstructions()))
+        made = (ReconstructionRecord.read(path).status for path in paths)
+        return next((one for one in made if one.state == "complete"), newest).settings
 
     def _completed(self, record: StatusRecord) -> StatusRecord:
         """The first release stored neither `first` nor the unblanked fluence."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sparse4d._api import AcquisitionStatus, ReconstructionStatus
+from sparse4d._errors import InputError
 from sparse4d._methods import METHODS
 from sparse4d._optics import Optics
 from sparse4d._report import Report
@@ -121,8 +122,18 @@ class Reconstructions:
             self._unfinished[number] = _Unfinished(record, waiting, quick=quick and not exposing)
         return record.status, quick and not exposing
 
+    def fall_back(self, passes: Iterable[int] = ()) -> None:
+        """More frames must not bring back settings that failed or were cancelled."""
+        if self.newest.state != "failed":
+            return
+        with contextlib.suppress(InputError, OSError):  # then those are tried again
+            if (settings := self._folder.working_settings()) != self.newest.settings:
+                self.add(settings, self.newest.optics, passes, exposing=False)
+
     def want(self, pass_number: int) -> None:
         """Ask for a pass's final images, again if it has grown."""
+        if self.newest.state == "failed":
+            self.fall_back(self._folder.passes())
         number = int(self.newest.id)
         if number not in self._unfinished:
             self._unfinished[number] = _Unfinished(ReconstructionRecord(status=self.newest))
