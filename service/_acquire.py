@@ -119,13 +119,15 @@ def _fetch(client: Client, acquisition: Acquisition, out: Path) -> None:
         return client.request("GET", f"/v1/acquisitions/{acquisition.id}/{route}")
 
     status = acquisition.status
-    report = Report(**{name: getattr(status, name) for name in Report.model_fields})
+    record, fields = get("report.json").json(), {*Report.model_fields} - {"warnings"}
+    warnings = tuple(dict.fromkeys([*status.warnings, *record["warnings"]]))
+    report = Report(**{name: getattr(status, name) for name in fields}, warnings=warnings)
     images = {
         name: np.load(io.BytesIO(get(f"images/{name}.npy").content), allow_pickle=False)
         for name in status.images
     }
     outcome = status.model_dump(mode="json", include={"state", "ended_by", "frames", "dose"})
-    provenance = get("report.json").json()["provenance"] | outcome
+    provenance = record["provenance"] | outcome
     if status.preview:
         write_preview(out, images, report, provenance)
         return

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Request, Response
 from sparse4d._methods import METHODS
 from sparse4d.service._api.answers import MEDIA_TYPES, ScratchFile, documented
 from sparse4d.service._api.backend import Folder, PassOrAll, Shared, ShownPass
-from sparse4d.service._api.images import shown
+from sparse4d.service._api.images import etag, shown
 from sparse4d.service._commands import WriteCube
 from sparse4d.service._control import ask_worker
 from sparse4d.service._outputs.fitted import FIT_ARRAYS, FitFile, fit_file
@@ -14,7 +14,12 @@ from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.images import MODEL
 from sparse4d.service._store.pass_index import PassIndex
 from sparse4d.service._store.records import Setup
-from sparse4d.service._store.stored import measurement_of, provenance, with_references
+from sparse4d.service._store.stored import (
+    exposure_warnings,
+    measurement_of,
+    provenance,
+    with_references,
+)
 
 router = APIRouter(prefix="/acquisitions/{id}", tags=["results"])
 
@@ -48,6 +53,7 @@ def download_frames(folder: Folder, backend: Shared, passes: PassOrAll = None) -
     found[0] = found[0]._replace(measurement=with_references(folder, found[0].measurement))
     newest, path = folder.newest_reconstruction(), backend.store.scratch_file()
     origin = provenance(setup, newest, found[0].number) | {"pass": number}
+    origin["warnings"] = exposure_warnings(folder, setup)
     write_frames(path, found, newest.optics, origin, numbered=number == "all")
     return ScratchFile(path, media_type=MEDIA_TYPES["h5"], filename=f"{setup.id}-frames.h5")
 
@@ -71,13 +77,13 @@ def download_fit(
     """
     images = shown(folder)
     revision = images.revision(pass_number, *(MODEL + array for array in FIT_ARRAYS))
-    record = revision.record
-    if record.report.fit is None:
+    report, origin = images.described(revision)
+    if report.fit is None:
         methods = " or ".join(method.name for method in METHODS.values() if method.model_based)
         raise Refusal(404, f"no model was fitted for these images; the method {methods} fits one")
-    headers = {"ETag": f'"{record.reconstruction}-{record.revision}"'}
+    headers = {"ETag": etag(revision, report, origin)}
     if headers["ETag"] in request.headers.get("If-None-Match", ""):
         return Response(status_code=304, headers=headers)
     model = {key.removeprefix(MODEL): array for key, array in revision.arrays.items()}
-    content = fit_file(name, model, record.report, images.provenance(revision))
+    content = fit_file(name, model, report, origin)
     return Response(content, headers=headers, media_type=MEDIA_TYPES[name.partition(".")[2]])

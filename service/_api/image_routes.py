@@ -45,7 +45,7 @@ def get_report(folder: Folder, pass_number: ShownPass = None) -> Response:
     """The images' calibration, quality and warnings, with the plan and settings that made them."""
     images = shown(folder)
     revision = images.revision(pass_number)
-    report = record_json(revision.record.report, images.provenance(revision), indent=2)
+    report = record_json(*images.described(revision), indent=2)
     return Response(report, media_type=MEDIA_TYPES["json"])
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sparse4d._errors import InputError
 from sparse4d._methods import METHODS
+from sparse4d._report import Report
 from sparse4d.service._api.answers import MEDIA_TYPES
 from sparse4d.service._api.backend import PassOrAll
 from sparse4d.service._outputs.figure import figure_png
@@ -26,7 +27,7 @@ from sparse4d.service._refusal import Refusal
 from sparse4d.service._store.images import MEASURED, RECORDED, Revision, read_revision
 from sparse4d.service._store.layout import AcquisitionFolder
 from sparse4d.service._store.records import Setup
-from sparse4d.service._store.stored import provenance, read_reconstruction
+from sparse4d.service._store.stored import exposure_warnings, provenance, read_reconstruction
 
 ImageFormat = Literal["png", "npy", "tiff"]
 _LARGEST_TIFF_STACK_BYTES = 2**29
@@ -61,10 +62,14 @@ class Images:
             detail = f"pass {pass_number} has no images yet; see the acquisition's status"
             raise Refusal(404, detail) from None
 
-    def provenance(self, revision: Revision) -> dict[str, Any]:
+    def described(self, revision: Revision) -> tuple[Report, dict[str, Any]]:
+        """Return the report and the provenance for a file, which leaves the status behind."""
         made, record = read_reconstruction(self.folder, self.reconstruction), revision.record
-        origin = provenance(Setup.read(self.folder.setup), made, record.pass_number)
-        return origin | {"revision": record.revision, "final": record.final}
+        setup = Setup.read(self.folder.setup)
+        warnings = (*exposure_warnings(self.folder, setup), *record.report.warnings)
+        origin = provenance(setup, made, record.pass_number)
+        origin |= {"revision": record.revision, "final": record.final}
+        return record.report.model_copy(update={"warnings": warnings}), origin
 
     def answer(self, name: str, kind: ImageFormat, view: View, request: Request) -> Response:
         if view.figure and kind != "png":
@@ -79,26 +84,21 @@ class Images:
         headers = {"X-Revision": str(record.revision), "X-Image-Source": source}
         if view.passes == "all":
             return self._stack(name, kind, view, revision, headers)
-        version = f"{record.reconstruction}-{record.revision}-{record.frames}"
-        origin = {} if kind == "npy" else self.provenance(revision)
-        if origin:  # the file holds the label and the notes, which may change
-            version += (
-                f"-{zlib.crc32(json.dumps([origin['label'], origin.get('notes')]).encode()):x}"
-            )
-        headers["ETag"] = f'"{version}"'
+        report, origin = (record.report, {}) if kind == "npy" else self.described(revision)
+        headers["ETag"] = etag(revision, report, origin)
         if headers["ETag"] in request.headers.get("If-None-Match", ""):
             return Response(status_code=304, headers=headers)
         image = image_of(revision, name, view.measured)
         if kind == "npy":
             content = image_npy(image)
         elif kind == "tiff":
-            content = image_tiff(name, image, record.report, origin)
+            content = image_tiff(name, image, report, origin)
         elif view.figure:
             ends, visited = limits(name, image, view.low, view.high), revision.arrays[MEASURED]
-            content = figure_png(name, image, ends, source, visited, record.report, origin)
+            content = figure_png(name, image, ends, source, visited, report, origin)
         else:
-            notes = record_json(record.report, origin)
-            look = styled_as(name, record.report)
+            notes = record_json(report, origin)
+            look = styled_as(name, report)
             content = image_png(look, image, low=view.low, high=view.high, record=notes)
         return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
 
@@ -127,8 +127,18 @@ class Images:
         if kind == "png" or count * blank.nbytes > _LARGEST_TIFF_STACK_BYTES:
             raise InputError(f"a stack of {count} passes does not fit a {kind}; ask for .npy")
         stack = np.stack([layer(number) for number in range(count)])
-        content = image_tiff(name, stack, newest.record.report, self.provenance(newest))
+        content = image_tiff(name, stack, *self.described(newest))
         return Response(content, headers=headers, media_type=MEDIA_TYPES[kind])
+
+
+def etag(revision: Revision, report: Report, origin: dict[str, Any]) -> str:
+    """A file with an `origin` holds words that may change while its pixels stay."""
+    record = revision.record
+    version = f"{record.reconstruction}-{record.revision}-{record.frames}"
+    if origin:
+        words = json.dumps([origin["label"], origin["notes"], report.warnings])
+        version += f"-{zlib.crc32(words.encode()):x}"
+    return f'"{version}"'
 
 
 def shown(folder: AcquisitionFolder) -> Images:

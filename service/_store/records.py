@@ -68,6 +68,8 @@ class Section(Model):
     """A digest of the Idempotency-Key that asked for it."""
     ended_by: Ending | None = None
     """Set once an extension follows it."""
+    fault: str | None = None
+    """So is this, as in `StatusRecord`."""
     densest_share: float | None = None
     """Once steering or a region has made the list uneven: the most visits for each position."""
     scanner: ScannerInfo | None = None
@@ -125,6 +127,11 @@ class Setup(Record):
             reserved=(self.plan.estimate.frames - self.sections[0].end) * (len(self.sections) == 1),
         )
 
+    def fault_warnings(self, newest: str | None = None) -> list[str]:
+        """Return those of the sections that were extended, and of the `newest` fault."""
+        faults = dict.fromkeys([*(section.fault for section in self.sections), newest])
+        return [f"An exposure broke off. {fault}" for fault in faults if fault]
+
     def dose(self, visited_fraction: float, saved_fraction: float, optics: Optics) -> Dose:
         """`optics` may correct the plan's current and step."""
         plan, estimate = self.plan, self.plan.estimate
@@ -163,6 +170,11 @@ class StatusRecord(Record):
     """Those in the journals of second exposures."""
     full_at: float | None = None
     """A counter's top that some pixels reached before they were summed into bins."""
+
+    @property
+    def fault(self) -> str | None:
+        """The reason, if the hardware ended the exposure. It may have misplaced frames."""
+        return self.ending_reason if self.status.ended_by == "detector" else None
 
 
 class ReconstructionRecord(Record):

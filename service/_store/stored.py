@@ -47,16 +47,18 @@ def load_stored(path: Path, pass_number: int | None = None) -> Stored | None:
     newest = folder.newest_reconstruction()
     origin = provenance(setup, newest, pass_number or 0)
     del origin["settings"], origin["optics"]  # the caller may change both
-    return Stored(measurement, newest.optics, newest.settings, origin, _warnings(folder))
+    warnings = exposure_warnings(folder, setup)
+    return Stored(measurement, newest.optics, newest.settings, origin, warnings)
 
 
-def _warnings(folder: AcquisitionFolder) -> tuple[str, ...]:
+def exposure_warnings(folder: AcquisitionFolder, setup: Setup) -> tuple[str, ...]:
     """Return what the sender saw, and the stored frames no longer show."""
     try:
-        full_at = StatusRecord.read(folder.status).full_at
+        record = StatusRecord.read(folder.status)
     except (OSError, ValueError):  # the frames do not need the status
-        return ()
-    return (full_bins_warning(full_at),) if full_at else ()
+        return tuple(setup.fault_warnings())
+    saturation = [full_bins_warning(record.full_at)] if record.full_at else []
+    return (*setup.fault_warnings(record.fault), *saturation)
 
 
 def _find(path: Path) -> AcquisitionFolder | None:

@@ -112,8 +112,10 @@ class OpenAcquisition:
 
     def extend(self, section: Section) -> None:
         """The longer list must be in place."""
-        over = self.section.model_copy(update={"ended_by": self.status.ended_by})
+        ended = {"ended_by": self.status.ended_by, "fault": self._record.fault}
+        over = self.section.model_copy(update=ended)
         self.intake.change_sections((*self.setup.sections[:-1], over, section))
+        self.reconstructions.fall_back()
         self._ending = self.claimed_by = None
         self._pace, self._must_be_durable, self.reserved = progress.Pace(), True, 0
         self._happen(Event.EXTEND)

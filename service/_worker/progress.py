@@ -76,6 +76,7 @@ def warnings(intake: Intake, progress: Progress, *, receiving: bool) -> list[str
         f"The stream brought {intake.faults[fault]} {fault} frames or messages. The first: {note}."
         for fault, note in intake.fault_notes.items()
     ]
+    notes += intake.setup.fault_warnings()
     if intake.full_at:
         notes.append(full_bins_warning(intake.full_at))
     frames = progress.frames

@@ -24,7 +24,12 @@ from sparse4d.service._store.files import publish, sync_file
 from sparse4d.service._store.images import MEAN_PATTERN, MEASURED, MODEL, RECORDED, write_arrays
 from sparse4d.service._store.layout import AcquisitionFolder, Store
 from sparse4d.service._store.records import Setup
-from sparse4d.service._store.stored import provenance, read_measurement, with_references
+from sparse4d.service._store.stored import (
+    exposure_warnings,
+    provenance,
+    read_measurement,
+    with_references,
+)
 from sparse4d.service._worker.jobs import Draft, Job, recovery_of
 
 if TYPE_CHECKING:
@@ -88,11 +93,13 @@ class Reconstructor:
         return path.name, bool(result.measured[position])
 
     def cube(self, folder: AcquisitionFolder, setup: Setup, job: Job) -> str:
-        from sparse4d.reconstruction._pipeline import as_one_cube
+        from sparse4d.reconstruction._pipeline import as_one_cube, warned
         from sparse4d.service._outputs.cube import write_cube
 
         path, origin = self._store.scratch_file(), provenance(setup, job.made_by, job.pass_number)
-        write_cube(path, as_one_cube(self._required(folder, setup, job)), origin)
+        result = as_one_cube(self._required(folder, setup, job))
+        report = warned(result.report, *exposure_warnings(folder, setup))
+        write_cube(path, replace(result, report=report), origin)
         return path.name
 
     def forget(self, acquisition_id: str) -> None:

@@ -182,6 +182,13 @@ def test_a_slow_reconstruction_delays_no_other_and_can_be_cancelled(replaying):
     assert replaying.wait(id)["state"] == "complete"
     np.testing.assert_array_equal(replaying.image(id, "bf"), before)
 
+    assert replaying.get(id, "/request").json()["reconstruction"]["method"] == QUICK["method"]
+    assert replaying.http.post(f"/v1/acquisitions/{id}/extend", json={"count": 20}).is_success
+    made = replaying.http.get(path).json()
+    assert made[-1]["settings"] == made[0]["settings"] and made[1]["state"] == "failed"
+    ended = replaying.wait(id)
+    assert (ended["state"], ended["reconstruction"], ended["frames_used"]) == ("complete", "2", 580)
+
 
 def test_logs_and_metrics(replaying, done):
     own = [record for record in replaying.records() if record.get("acquisition") == done["id"]]
@@ -202,5 +209,10 @@ def test_pixels_that_were_full_before_binning_are_reported_and_the_sums_kept(rep
         with acquisition.sender() as sender:
             sender.send(frames)
         assert "saturated, at 63, before they were binned" in str(acquisition.wait().warnings)
+    assert "saturated, at 63" in str(
+        replaying.get(acquisition.id, "/report.json").json()["warnings"]
+    )
+    for file in ("images/sampled.png", "frames.h5", "cube.emd"):
+        assert b"saturated, at 63" in replaying.get(acquisition.id, f"/{file}").content, file
     stored = replaying.frames(acquisition.id)[1]
     np.testing.assert_array_equal(stored, frames.reshape(48, 2, 4, 2, 4).sum(axis=(2, 4)))

@@ -18,7 +18,7 @@ from tests.drivers.vendors import configs
 from tests.service.mishaps import run_mishaps
 from tests.service.rig import PAIRED, Microscope, frozen_worker, installed
 from tests.service.specimen import OPTICS, QUICK, SENSOR, SHAPE
-from tests.services import running_service, until
+from tests.services import ENDED, running_service, until
 
 UNBLANKS = "Starting this plan unblanks it."
 EXTERNAL = {"detector": "external", "sensor": SENSOR, "scan": {"shape": SHAPE}}
@@ -88,6 +88,13 @@ def test_an_underflow_ends_the_acquisition_with_its_reason(lab):
     assert ended["reason"].startswith("The scan failed: Dev1: the card ran out of samples")
     assert lab.card.blanked and lab.column.blanked
 
+    # Such a fault may have misplaced frames, so neither a file nor an extension may hide it.
+    id = lab.service.wait(ended["id"], lambda status: not status["beam_may_be_on"])["id"]
+    assert "ran out of samples" in str(lab.service.get(id, "/report.json").json()["warnings"])
+    assert post(lab, f"acquisitions/{id}/extend", {"count": 5}).is_success
+    assert "ran out of samples" in str(lab.service.wait(id)["warnings"])
+    assert "ran out of samples" in str(lab.service.get(id, "/report.json").json()["warnings"])
+
 
 def test_a_dwell_that_the_triggered_camera_cannot_keep_is_refused(lab):
     answer = post(lab, "acquisitions", lab.rig.request(10, dwell_ms=1, detector="left"))
@@ -139,6 +146,37 @@ def test_an_extension_undoes_our_blank_but_not_the_users_nor_goes_on_at_another_
     post(lab, "plans", asked["plan"])
     lab.column.by_hand(blanked=True)
     assert "unblank it there first" in refusal(post(lab, *extend))
+
+
+def test_an_extension_is_refused_once_its_positions_would_fall_elsewhere(lab, monkeypatch):
+    id = lab.service.wait(lab.service.start(configs.request("merlin", 5))["id"])["id"]
+    lab.service.wait(id, lambda status: not status["beam_may_be_on"])
+    extend, dwelt = (f"acquisitions/{id}/extend", {"count": 5}), len(lab.card.dwelt)
+    for setting in ("stem_magnification", "stem_rotation"):
+        with monkeypatch.context() as turned:
+            turned.setattr(lab.column, f"get_{setting}", lambda: 0.5)
+            assert setting in refusal(post(lab, *extend))
+    setup = Store(lab.service.data_dir).acquisition(id).setup
+    setup.write_text(setup.read_text().replace("X 3 to -3 V", "X 1 to -1 V"))
+    assert "X 1 to -1 V" in refusal(post(lab, *extend))
+    assert len(lab.card.dwelt) == dwelt
+
+
+def test_an_extension_does_not_undo_a_blank_made_by_hand_during_the_scan(lab):
+    asked = request(lab, 1000)
+    id = lab.service.start(asked)["id"]
+    until(lambda: lab.rig.visited(asked))
+    lab.column.by_hand(blanked=True)
+    post(lab, f"acquisitions/{id}/cancel")
+    lab.service.wait(id, lambda status: status["state"] in ENDED and not status["beam_may_be_on"])
+    extend, visited = (f"acquisitions/{id}/extend", {"count": 5}), len(lab.rig.visited(asked))
+    post(lab, *extend)
+    assert "somebody has blanked the beam" in lab.service.wait(id)["reason"]
+    assert len(lab.rig.visited(asked)) == visited
+    lab.column.by_hand(blanked=False)
+    assert post(lab, *extend).is_success
+    lab.service.wait(id)
+    assert len(lab.rig.visited(asked)) == visited + 5
 
 
 def test_a_plan_made_at_another_voltage_is_refused(lab):
