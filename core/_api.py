@@ -161,9 +161,9 @@ class FrameCounts(Model):
 
 class Dose(Model):
     visited_fraction: float = 0
-    """Visits so far, over the positions of the grid. Those that may have been made count."""
+    """Visits so far, over the positions allowed. Those that may have been made count."""
     fluence_e_nm2: float | None = None
-    """The mean over the field, from the dwell and the newest reconstruction's optics."""
+    """The mean where the beam may go, from the dwell and the newest reconstruction's optics."""
     unblanked_fluence_e_nm2: float | None = None
     """The same if the beam stays on through settling and readout."""
     peak_fluence_e_nm2: float | None = None

@@ -10,11 +10,11 @@ import numpy as np
 from fastapi import APIRouter, Depends, Query, Response
 from numpy.typing import NDArray
 
+from sparse4d._settings import NOT_OF_THE_SPECIMEN
 from sparse4d.service._api.answers import MEDIA_TYPES, documented
 from sparse4d.service._api.backend import Folder, ShownPass
 from sparse4d.service._api.images import Images, image_of, made_by, shown, source_of
 from sparse4d.service._api.reconstruction_routes import Number
-from sparse4d.service._outputs.captions import NOT_OF_THE_SPECIMEN
 from sparse4d.service._outputs.image_file import image_npy
 from sparse4d.service._store.images import MEASURED, RECORDED
 

@@ -33,8 +33,8 @@ def check_fluence(plan: PlanStatus, visits: int | None, limits: Limits) -> None:
 def check_peak_fluence(plan: PlanStatus, share: float, limits: Limits, field: str) -> None:
     """`share` is the most visits for each position in any part of the field."""
     check_fluence(plan, 0, limits)  # which refuses a fluence that is unknown
-    limit, peak = limits.fluence_e_nm2, share * exposed_area(plan.scan)
-    if limit is not None and (peak := peak * (_fluence_per_visit(plan) or 0)) > limit:
+    peak = share * exposed_area(plan.scan) * (_fluence_per_visit(plan) or 0)
+    if (limit := limits.fluence_e_nm2) is not None and peak > limit:
         raise Refusal(
             422,
             f"where positions gather, the fluence could reach {peak:.4g} e/nm², over the "

@@ -14,7 +14,8 @@ from sparse4d._report import Report
 from sparse4d.service._outputs.corrections import corrected_for, fitted
 
 _MAX_WARNINGS = 8
-NOT_OF_THE_SPECIMEN = {"dose": "calculated", "uncertainty": "estimated", "sampled": "visited"}
+OWN_TAGS = {"dose": "calculated", "uncertainty": "estimated", "sampled": "visited"}
+"""For the images that are not of the specimen, and so neither measured nor recovered."""
 
 
 @dataclass(frozen=True)

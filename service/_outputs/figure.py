@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
 from sparse4d._report import Report
-from sparse4d.service._outputs.captions import NOT_OF_THE_SPECIMEN, captions, percent
+from sparse4d.service._outputs.captions import OWN_TAGS, captions, percent
 from sparse4d.service._outputs.panel import ALERT, FAINT, PAPER, Panel, draw_panel, draw_title, font
 from sparse4d.service._outputs.png import encode_png
 from sparse4d.service._outputs.record import record_json
@@ -29,7 +29,7 @@ def figure_png(
     provenance: Mapping[str, Any],
 ) -> bytes:
     """Its tags are also in the file's description, as `figure`."""
-    tags, cautions = [NOT_OF_THE_SPECIMEN.get(name, source)], _cautions(report, provenance)
+    tags, cautions = [OWN_TAGS.get(name, source)], _cautions(report, provenance)
     if provenance.get("simulated"):
         tags.append("simulated")
     facts = _facts(name, source, visited, report)
@@ -55,7 +55,7 @@ def figure_png(
 
 def _facts(name: str, source: str, visited: NDArray[np.bool_], report: Report) -> str:
     facts = f"{percent(visited.mean())} of the positions measured"
-    if name in NOT_OF_THE_SPECIMEN or source in ("measured", "derived"):
+    if name in OWN_TAGS or source in ("measured", "derived"):
         return f"{facts}."
     facts += f"; method {report.method}"
     if quality := report.quality.get(name):

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw
 from sparse4d._report import Report
 from sparse4d._settings import BUILT_IN_IMAGES
 from sparse4d.service._outputs.captions import (
-    NOT_OF_THE_SPECIMEN,
+    OWN_TAGS,
     Captions,
     captions,
     percent,
@@ -91,7 +91,7 @@ def _note(name: str, report: Report, origin: str) -> str:
         return f"{origin}, PSNR ≈ {quality.psnr_db:.0f} dB"
     if origin == "not recovered" and name in ("phase", "icom", "charge_density"):
         return "gaps set to the mean"
-    return NOT_OF_THE_SPECIMEN.get(name, origin)
+    return OWN_TAGS.get(name, origin)
 
 
 def _heading(sheet: Image.Image, words: Captions, alerts: list[str]) -> None:
