@@ -70,7 +70,10 @@ def parse_polygons(
     """`role` is `region` or `avoid`: the key to take from a file that has keys."""
     found: tuple[Any, bool] | None
     if _is_array(content):
-        found = read_small(io.BytesIO(content)).tolist(), axis_order == "x,y"
+        corners = read_small(io.BytesIO(content))
+        if not corners.nbytes:  # then its shape may be of any size
+            raise InputError("expected a list of polygons, found none; check the file")
+        found = corners.tolist(), axis_order == "x,y"
     elif not (found := _as_lists(as_text(content), (role, "polygons"), axis_order)):
         table = read_polygon_table(as_text(content), axis_order)
         names = [f"the polygon from line {polygon[0].line}" for polygon in table]
@@ -112,7 +115,7 @@ def _as_lists(
     )
     order = None
     if isinstance(listed, dict):
-        fields = {str(key).strip().lower(): value for key, value in listed.items()}
+        fields = _without_repeats([(str(key).strip().lower(), v) for key, v in listed.items()])
         if not (named := [key for key in keys if key in fields]):
             raise InputError(f'expected a list or the key "{keys[0]}", found neither; name it so')
         listed, order = fields[named[0]], axis_columns(fields.get("columns", ()), axis_order)
@@ -126,10 +129,16 @@ def _evaluated(text: str) -> Any:
         fault = f"{error.msg} on line {error.lineno}"
     except RecursionError:
         fault = "too many brackets"
+    tree = None
     with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         if len(text) <= _MOST_TYPED_CHARACTERS:  # round brackets, single quotes, a last comma
-            return ast.literal_eval(text)
-    raise InputError(f"expected lists in brackets, found a fault ({fault}); correct it")
+            parsed = ast.parse(text.lstrip(" \t"), mode="eval")
+            listed, tree = ast.literal_eval(parsed), parsed
+    if tree is None:
+        raise InputError(f"expected lists in brackets, found a fault ({fault}); correct it")
+    for keys in (node.keys for node in ast.walk(tree) if isinstance(node, ast.Dict)):
+        _without_repeats([(ast.dump(key), None) for key in keys if key])
+    return listed
 
 
 def _without_repeats(fields: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Body
 from pydantic import Base64Bytes
 
+from sparse4d._errors import InputError, one_line
 from sparse4d._model import Model
 from sparse4d._scan import Scan
 
@@ -27,6 +28,15 @@ def read_places_file(file: Annotated[PlacesFile, Body(openapi_examples=_EXAMPLES
     """Turn a file for `--region`, `--avoid` or `--positions` into that field of a scan."""
     from sparse4d.drivers._files.places import parse_own_positions, parse_polygons
 
-    if file.field == "positions":
-        return Scan(positions=parse_own_positions(file.base64).positions)
-    return Scan.model_validate({file.field: parse_polygons(file.base64, role=file.field)})
+    found: Any
+    try:
+        if file.field == "positions":
+            found = parse_own_positions(file.base64).positions
+        else:
+            found = parse_polygons(file.base64, role=file.field)
+    except InputError:
+        raise
+    except Exception as error:  # other people's parsers raise anything on a damaged file
+        detail = f"it does not read as a list of rows and columns ({one_line(error)[:200]})"
+        raise InputError(f"{detail}; check its type, or copy it again") from None
+    return Scan.model_validate({file.field: found})
