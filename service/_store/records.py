@@ -28,6 +28,7 @@ from sparse4d._settings import Settings
 from sparse4d.service._store.files import patiently, write_whole
 
 FORMAT_VERSION = 1
+THEN = " Then: "  # parts an ending's reason from a fault that the driver reported afterwards
 
 
 class NewerFormatError(InputError):
@@ -130,7 +131,7 @@ class Setup(Record):
     def fault_warnings(self, newest: str | None = None) -> list[str]:
         """Return those of the sections that were extended, and of the `newest` fault."""
         faults = dict.fromkeys([*(section.fault for section in self.sections), newest])
-        return [f"An exposure broke off. {fault}" for fault in faults if fault]
+        return [f"An exposure had a fault. {fault}" for fault in faults if fault]
 
     def dose(self, visited_fraction: float, saved_fraction: float, optics: Optics) -> Dose:
         """`optics` may correct the plan's current and step."""
@@ -173,8 +174,10 @@ class StatusRecord(Record):
 
     @property
     def fault(self) -> str | None:
-        """The reason, if the hardware ended the exposure. It may have misplaced frames."""
-        return self.ending_reason if self.status.ended_by == "detector" else None
+        """The hardware's fault, at or after the exposure's end. It may have misplaced frames."""
+        if self.status.ended_by == "detector":
+            return self.ending_reason
+        return (self.ending_reason or "").partition(THEN)[2] or None
 
 
 class ReconstructionRecord(Record):

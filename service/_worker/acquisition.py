@@ -12,7 +12,7 @@ from sparse4d._wire import EndHeader, FramesHeader
 from sparse4d.service._config import Limits
 from sparse4d.service._logging import log_for
 from sparse4d.service._store.layout import AcquisitionFolder
-from sparse4d.service._store.records import Section, Setup, StatusRecord
+from sparse4d.service._store.records import THEN, Section, Setup, StatusRecord
 from sparse4d.service._worker import life, progress
 from sparse4d.service._worker.intake import Intake
 from sparse4d.service._worker.life import ARMED_PHASES, EXPOSING_PHASES, End, Event, Phase
@@ -162,7 +162,7 @@ class OpenAcquisition:
         if self._ending is None:
             self.end(ending, reason)
         elif ending == "detector":  # as when the beam would not stop after a cancel
-            both = f"{self._ending.reason} Then: {reason}"[:2000]
+            both = f"{self._ending.reason}{THEN}{reason}"[:2000]
             self._ending = End(self._ending.by, both, self._ending.at)
             self.log.error("the driver failed after the end: %s", reason)
 
@@ -236,7 +236,7 @@ class OpenAcquisition:
         """Frames that came after a mishap may have made the scan whole."""
         mishaps = ("silence", "gaps", "restart", "disk")
         if self._ending and self._ending.by in ("plan", *mishaps) and self._is_finished():
-            _, then, failure = self._ending.reason.partition(" Then: ")
+            _, then, failure = self._ending.reason.partition(THEN)
             ending, reason = progress.planned_ending(self.intake)
             self._ending = End(ending, reason + then + failure)
 

@@ -1,5 +1,6 @@
 """Labels, notes, the search, and the answers that the page is built on."""
 
+import base64
 import io
 import json
 
@@ -10,6 +11,7 @@ import pytest
 import tifffile
 
 from sparse4d.client import Client, ServiceError
+from sparse4d.service._store.records import THEN, StatusRecord
 from tests.client.helpers import QUICK, SMALL, new_label
 
 NOTES = '=1+1 <script>alert("Å")</script>\n\t007 $x^2$ \\n {0} \x00'
@@ -111,3 +113,34 @@ def test_the_request_repeats_the_plan_with_what_was_corrected(service, acquisiti
     again = service.wait(service.start(request)["id"])
     assert (again["method"], again["calibration"]["rotation_deg"]) == ("interpolate", 12)
     np.testing.assert_array_equal(service.frames(again["id"])[0], service.frames(acquisition.id)[0])
+
+
+def array_of_shape(*shape):
+    file = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"{'avoid': [[0,0],[0,5],[5,5]], 'avoid': [[9,9],[9,15],[15,15]]}", "stands twice"),
+        (b'{"avoid": [[0,0],[0,5],[5,5]], "Avoid": [[9,9],[9,15],[15,15]]}', "stands twice"),
+        (b'{"avoid": [[0,0],[0,5],[5,5]], "columns": 5}', "does not read as"),
+        (array_of_shape(3, 2)[:60], "does not read as"),
+        (array_of_shape(10**6, 0), "found none"),
+    ],
+    ids=range(5),
+)
+def test_a_file_of_places_is_read_whole_or_refused_with_its_cause(service, content, cause):
+    body = {"field": "avoid", "base64": base64.b64encode(content).decode()}
+    answer = service.http.post("/v1/plans/read-file", json=body)
+    assert (answer.status_code, cause in answer.text) == (422, True)
+
+
+def test_a_fault_that_comes_to_light_after_a_cancel_is_remembered(acquisition):
+    status = acquisition.status.model_copy(update={"ended_by": "cancel"})
+    assert StatusRecord(status=status, ending_reason="Cancelled.").fault is None
+    assert StatusRecord(status=status, ending_reason=f"Cancelled.{THEN}Stray.").fault == "Stray."
