@@ -12,7 +12,9 @@ from sparse4d._scan import Scan
 router = APIRouter(prefix="/plans", tags=["plans"])
 
 _EXAMPLES: dict[str, Any] = {
-    "A list of two positions": {"value": {"field": "positions", "base64": "MSwyCjMsNAo="}}
+    "A list of two positions": {
+        "value": {"field": "positions", "base64": "cm93LGNvbAoxLDIKMyw0Cg=="}
+    }
 }
 
 
