@@ -17,6 +17,7 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -40,7 +41,6 @@ STAGES = {
     "Calibration": "calibrate",
     "Looking for the microscope's faults, beside making WDD's detectors": "correct",
     "Recovery": "recover",
-    "Phase": "object_wave",
 }
 
 
@@ -69,7 +69,7 @@ def stage_seconds(measurement, optics):
     whole_s = profile.runcall(final_seconds, measurement, optics, 1)
     calls = pstats.Stats(profile).get_stats_profile().func_profiles
     spent = {stage: calls[function].cumtime for stage, function in STAGES.items()}
-    return spent | {"Other images, quality and report": whole_s - sum(spent.values())}
+    return spent | {"Images, quality and report": whole_s - sum(spent.values())}
 
 
 def in_own_process(work, *arguments):
@@ -138,10 +138,14 @@ def main():
     theirs = peer_seconds(arguments.peers_python, path, optics, small, visited, repeats)
     full = "LiberTEM, full scan", theirs["full scan"]
     same = "LiberTEM, the same frames", theirs["same frames"]
-    biharmonic = "scikit-image", seconds(lambda: inpaint_biharmonic(image, ~visited), 2)
     small_s, large_s = (final_seconds(given, optics, repeats) for given in (small, large))
     by_row, progressive = live_seconds(small, optics, True), live_seconds(spread, optics, False)
-    image_s = seconds(lambda: inpaint(image, visited, device="cpu"), 2 * repeats)
+    ours, peers = partial(inpaint, device="cpu"), lambda x, mask: inpaint_biharmonic(x, ~mask)
+    turns = [  # because the machine's speed changes within seconds
+        (seconds(partial(ours, image, visited), 4), seconds(partial(peers, image, visited), 1))
+        for _ in range(repeats)
+    ]
+    image_s, biharmonic = min(own for own, _ in turns), ("scikit-image", min(p for _, p in turns))
     ssb = ("ptychography40", theirs["ssb"]) if "ssb" in theirs else full
     rows = [
         ("Final images, 4,096 frames of 32×32", small_s, *full),

@@ -22,7 +22,7 @@ from sparse4d.reconstruction._numerics.slices import Progress, spans
 from sparse4d.reconstruction._numerics.threads import each
 
 FINEST_CYCLES_A_GAP = (2.0, 0.75)  # sought in one channel, and in several
-STEPS = 10  # more gain about a tenth of a decibel
+STEPS = (7, 10)  # likewise; more gain about a tenth of a decibel
 PACE = 0.85  # the share of each step that is taken; whole steps oscillate
 OVERSHOOT = 0.15  # a rise in the log of the residual's variance that halves the pace
 WAYS = 10  # in a square; weaker ones hold little but noise
@@ -73,8 +73,8 @@ def spectral_estimate(
     wiener = _Wiener(float(np.prod(band.period) / area.sum()), count)
     spectrum = np.zeros((2 * band.down * band.across, SQUARE**2, channels), np.complex64)
     residual, pace = values, PACE
-    lowest = np.inf
-    for step in range(STEPS):
+    lowest, steps = np.inf, STEPS[channels > 1]
+    for step in range(steps):
         spread, power = residual * weight, np.einsum("sc,sc->c", residual, residual)
         noise = (spread.T @ spread).astype(np.float64)
         level = float(np.log(power + 1e-20).mean())
@@ -87,7 +87,7 @@ def spectral_estimate(
         # `freedom` cancels what the filter took from each sample itself.
         residual = residual + pace * (misfit + residual @ freedom - residual)
         spectrum = spectrum + pace * (cleaned - spectrum)
-        progress((step + 1) / STEPS)
+        progress((step + 1) / steps)
     # The noise lies between the misfit and `residual`, which is as if each sample were left out.
     noise_sd = float((misfit * misfit).mean() * (residual * residual).mean()) ** 0.25
     return Estimate(band, cleaned, noise_sd)
