@@ -210,8 +210,9 @@ class CalibrationDraft:
             radius = self.values["disc_radius_px"] or 0
             if (declared or radius) < (needed + radius) / 2:
                 self.warnings.append(
-                    "The whole disc moves, and the centre of mass understates that, since it is "
-                    f"cut at the disc's edge. For such a field, give --com-radius-px {needed:g}."
+                    "The whole disc moves, as under a long-range field or in a thick crystal. The "
+                    "centre of mass understates that, since it is cut at the disc's edge. To "
+                    f"measure such a field, give --com-radius-px {needed:g}."
                 )
         else:
             self.offer("com_radius_px", needed, "measured")

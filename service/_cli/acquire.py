@@ -39,7 +39,7 @@ def acquire(
     from sparse4d._api import AcquisitionRequest
     from sparse4d.client import Client
     from sparse4d.service._acquire import private_service, run_to_folder
-    from sparse4d.service._config import load_config
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._lifeline import interrupt_when_ended
 
     if stop and "order" not in wanted.scan.model_fields_set:

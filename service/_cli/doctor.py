@@ -14,7 +14,7 @@ def doctor(
     url: Annotated[str | None, Option(help="Also check the service at this address.")] = None,
 ) -> None:
     """Check the configuration, the folders, the GPU and each detector. Nothing is exposed."""
-    from sparse4d.service._config import load_config
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._doctor import findings
 
     all_sound = True

@@ -21,7 +21,7 @@ def driver(
     """Run one detector's driver on the microscope PC, for a service elsewhere."""
     from sparse4d import InputError
     from sparse4d.client import Client
-    from sparse4d.service._config import load_config
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._driver import DriverProcess
     from sparse4d.service._keys import CLIENT_SECRET, read_token
     from sparse4d.service._lifeline import Lifeline

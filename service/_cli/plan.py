@@ -66,7 +66,8 @@ def _with_detector(wanted: "Plan", path: Path | None) -> tuple["Plan", "Detector
     """Without a detector, plan for one that does nothing in hardware."""
     from sparse4d._detector import DetectorInfo
     from sparse4d.drivers._microscope import Microscope
-    from sparse4d.service._config import EXTERNAL, load_config
+    from sparse4d.service._config import EXTERNAL
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._equipment import configured_instrument, with_reading
 
     config = load_config(path)

@@ -26,7 +26,7 @@ def serve(
     ] = False,
 ) -> None:
     """Run the service: the API with its page, the worker, and the detectors' drivers."""
-    from sparse4d.service._config import load_config
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._lifeline import interrupt_when_ended
     from sparse4d.service._logging import start_logging
     from sparse4d.service._supervisor import supervised

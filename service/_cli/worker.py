@@ -13,7 +13,7 @@ def worker(
     scheduler: Scheduler = None,
 ) -> None:
     """Run only the worker, beside `serve --no-worker`: same machine, same data folder."""
-    from sparse4d.service._config import load_config
+    from sparse4d.service._config_loading import load_config
     from sparse4d.service._lifeline import Lifeline, exit_at_once
     from sparse4d.service._logging import start_logging
     from sparse4d.service._supervisor import GRACE_S

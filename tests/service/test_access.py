@@ -11,7 +11,7 @@ import zmq
 from zmq.auth import load_certificate
 
 from sparse4d import InputError
-from sparse4d.service._config import load_config
+from sparse4d.service._config_loading import load_config
 from sparse4d.service._keys import load_keys
 from tests.service.specimen import PLAN, QUICK, Pushed, replay_flags
 from tests.services import SPARSE4D, running_service, until

@@ -5,7 +5,7 @@ import pytest
 
 from sparse4d import InputError, Optics
 from sparse4d._detector import DetectorInfo
-from sparse4d.service._config import load_config
+from sparse4d.service._config_loading import load_config
 
 TEXT = """\
 # Mikroskop für 4D-STEM

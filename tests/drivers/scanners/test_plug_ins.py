@@ -20,7 +20,7 @@ from sparse4d.drivers._beam import Scanner
 from sparse4d.drivers._instrument import equip
 from sparse4d.drivers._nidaq.options import NidaqOptions
 from sparse4d.drivers._registry import SCANNERS
-from sparse4d.service._config import load_config
+from sparse4d.service._config_loading import load_config
 from sparse4d.service._doctor import _scanner
 from tests.drivers.vendors.bench import collect, exposure_for
 from tests.drivers.vendors.de_stand_in import direct_electron

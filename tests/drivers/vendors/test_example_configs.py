@@ -6,7 +6,7 @@ import pytest
 
 from sparse4d.drivers import open_instrument
 from sparse4d.drivers._registry import BUILT_IN
-from sparse4d.service._config import load_config
+from sparse4d.service._config_loading import load_config
 from tests.drivers.vendors.bench import HOST, acquire, exposure_for
 from tests.drivers.vendors.de_stand_in import direct_electron
 from tests.drivers.vendors.dectris_stand_in import dectris
