@@ -22,7 +22,7 @@ serve: environment
 	$(BIN)/sparse4d serve $(ARGS)
 
 test: test-environment
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: test-environment
 	$(BIN)/ruff check .

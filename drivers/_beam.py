@@ -72,6 +72,8 @@ class Beam:
         self.can_be_stopped = bool(self._stoppable or microscope)
         self.blanks_microscope = False
         """Outside a run of ours, the microscope's blanker is its user's."""
+        self._chances = 0  # counts the occasions on which the beam may have come on
+        self._blanked_after: int | None = None
 
     @property
     def settle_ms(self) -> float:
@@ -85,11 +87,16 @@ class Beam:
         self._ask_scanner()
         return camera.model_copy(update={"hand_over": self.hand_over, "scanner": self._info})
 
+    def take_blanker(self) -> None:
+        """Let the next stop blank the microscope."""
+        self._chances += 1
+        self.blanks_microscope = True
+
     def load(self, exposure: Exposure) -> None:
         self.blanks_microscope = False
         if microscope := self._microscope:
             blanked = microscope.is_blanked()
-            self.blanks_microscope = True
+            self.take_blanker()
             microscope.check_unblanking(blanked=blanked and not self.hand_over)
         if self._info is None:
             self._ask_scanner()
@@ -102,8 +109,11 @@ class Beam:
 
     def start(self) -> None:
         # In a hand-over the beam would stand on the specimen until the user's scan begins.
-        if self._microscope and not self.hand_over:
-            self._microscope.unblank()
+        try:
+            if self._microscope and not self.hand_over:
+                self._microscope.unblank()
+        finally:
+            self._chances += 1
         for generator in self._generators:
             with self._blaming(generator):
                 generator.start()
@@ -113,7 +123,10 @@ class Beam:
 
         Whatever times the frames stops first, or frames of a blanked beam would pass for data.
         """
-        microscope = self._microscope if self.blanks_microscope else None
+        # A second blank could come after the run's end, and fall on the user's or another's beam.
+        chances = self._chances
+        due = self.blanks_microscope and chances != self._blanked_after
+        microscope = self._microscope if due else None
         steps = [generator.stop for generator in reversed(self._stoppable)]
         if microscope is None and not self.follows_camera and len(steps) < 2:
             for step in steps:
@@ -128,6 +141,8 @@ class Beam:
             microscope.blank()
         for outcome in begun:
             outcome.result()
+        if microscope is not None:
+            self._blanked_after = chances
 
     @contextlib.contextmanager
     def _blaming(self, generator: ScanGenerator) -> Iterator[None]:

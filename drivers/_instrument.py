@@ -140,7 +140,8 @@ class Instrument:
 
         If not, and with `insist`, the stop is repeated and no run starts until it is.
         """
-        self._beam.blanks_microscope |= insist
+        if insist:
+            self._beam.take_blanker()
         self._beam_stop.ask()
         if not (confirmed := self._beam_stop.wait(_CONFIRM_S)) and not insist:
             self._beam_stop.give_up()

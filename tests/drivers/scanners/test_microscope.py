@@ -101,7 +101,7 @@ def test_the_beam_is_unblanked_last_and_blanked_after_each_pass(bench):
         assert len(list(instrument.run(EXPOSURE))) == 3
         started = ["scan.stop", "scan.load", "camera.arm", "unblank", "scan.start"]
         assert bench.calls[:7] == [*started, "scan.stop", "blank"]
-        assert bench.column.blanked
+        assert bench.column.blanked and bench.calls.count("blank") == 1
 
 
 def test_a_paired_generator_is_stopped_although_the_cameras_own_does_not_answer():
