@@ -24,10 +24,10 @@ from sparse4d.reconstruction._numerics.threads import each
 
 USUAL_THICKNESS_NM = 2.5
 RATE = 0.06  # radians for each slice and step
+LATER_RATE, LAST_RATE = 0.55, 0.07  # of that
 # Where even the strong frames have less contrast than this, the rate falls with it.
 FULL_CONTRAST, STRONG_QUANTILE, LEAST_RATE = 0.17, 0.95, 0.03
 FAINT = 0.07  # a specimen with less contrast does not show its thickness
-LATER_RATE, LAST_RATE = 0.55, 0.07  # of that
 PASSES, FEWEST_STEPS, MOST_STEPS = 5, 200, 500  # of one run
 FEWEST_IN_A_BATCH, MOST_IN_A_BATCH, BATCHES_A_PASS = 16, 64, 128
 GPU_BATCH, FEWEST_BATCHES = 256, 8
